@@ -1,0 +1,206 @@
+//! A stream's hints as they were given. They take the same memory whatever they span.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use tip_wire::Pattern;
+
+use crate::config::Refusal;
+use crate::units::{FileId, PAGE_BYTES};
+
+/// A hint is dropped after this many reads in a row that add no page, which bounds the work that
+/// one hint can cause.
+const MAX_EMPTY_READS: u32 = 4096;
+/// How many ranges a search for the reader looks at.
+const SEARCH_RANGES: usize = 1 << 18;
+/// Two reads are taken to follow the hints if they lie within this many hinted reads of each
+/// other, and within [`NEARBY_PAGES`] if in the same one.
+const NEARBY_READS: usize = 16;
+const NEARBY_PAGES: u64 = 1024;
+
+/// Future reads of one file.
+#[derive(Clone, Debug)]
+pub struct Hint {
+    /// The file.
+    pub file: FileId,
+    /// Its size in bytes. Reads are cut off there.
+    pub size: u64,
+    /// The reads.
+    pub pattern: Pattern,
+}
+
+#[derive(Debug)]
+struct Queued {
+    hint: Hint,
+    reads: u64,
+}
+
+impl Queued {
+    fn bytes(&self, read: u64) -> Range<u64> {
+        let range = self.hint.pattern.read(read);
+        let size = self.hint.size.min(tip_wire::MAX_OFFSET);
+        range.offset.min(size)..range.offset.saturating_add(range.length).min(size)
+    }
+
+    fn covers(&self, read: u64, page: u64) -> bool {
+        let bytes = self.bytes(read);
+        !bytes.is_empty()
+            && (bytes.start / PAGE_BYTES..bytes.end.div_ceil(PAGE_BYTES)).contains(&page)
+    }
+
+    /// A read at or after `from` that covers `page`. Strides whose turns interleave may hide it.
+    fn find(&self, from: u64, page: u64) -> Option<u64> {
+        let Pattern { ranges, strides, passes } = &self.hint.pattern;
+        let per_pass = self.reads / passes;
+        let last_byte = i128::from(page + 1) * i128::from(PAGE_BYTES) - 1;
+        let found = ranges.iter().enumerate().take(SEARCH_RANGES).filter_map(|(index, range)| {
+            // Count each turn from the stride's low end, outermost stride first.
+            let lowest = strides.iter().fold(i128::from(range.offset), |lowest, stride| {
+                lowest + (i128::from(stride.step) * i128::from(stride.count - 1)).min(0)
+            });
+            let (mut rest, mut turns) = (u64::try_from(last_byte - lowest).ok()?, 0);
+            for stride in strides.iter().rev() {
+                let step = stride.step.unsigned_abs();
+                let turn = rest.checked_div(step).unwrap_or(0).min(stride.count - 1);
+                rest -= turn * step;
+                turns = turns * stride.count
+                    + if stride.step < 0 { stride.count - 1 - turn } else { turn };
+            }
+            let read = turns * ranges.len() as u64 + index as u64;
+            let read = read
+                .checked_add(from.saturating_sub(read).div_ceil(per_pass).checked_mul(per_pass)?)?;
+            (read < self.reads && self.covers(read, page)).then_some(read)
+        });
+        found.min()
+    }
+}
+
+/// Bytes of one hinted read that lie in one block.
+#[derive(Debug)]
+pub(crate) struct Piece {
+    pub file: FileId,
+    pub pages: Range<u64>,
+    pub bytes: u32,
+}
+
+/// Where in the backlog a reader was found.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Place {
+    hint: usize,
+    read: u64,
+    byte: u64,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Backlog {
+    queue: VecDeque<Queued>,
+    /// The next read of the first hint, and the lowest byte of it that is still to come.
+    read: u64,
+    byte: u64,
+    last_page: Option<(FileId, u64)>,
+    /// Ranges held.
+    pub ranges: usize,
+    /// Hints that have left the queue.
+    pub finished: u32,
+}
+
+impl Backlog {
+    pub fn push(&mut self, mut hint: Hint) -> Result<(), Refusal> {
+        if hint.pattern.check()? > 0 {
+            close_small_gaps(&mut hint.pattern);
+            let reads = hint.pattern.check()?;
+            self.ranges += hint.pattern.ranges.len();
+            self.queue.push_back(Queued { hint, reads });
+        }
+        Ok(())
+    }
+
+    pub fn len(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        self.queue.iter().map(|queued| queued.hint.file)
+    }
+
+    /// Takes the next piece, for blocks of `block_bytes`. A read that starts in the page where the
+    /// last one ended does not count that page again.
+    pub fn next(&mut self, block_bytes: u64) -> Option<Piece> {
+        let mut empty_reads = 0;
+        loop {
+            let queued = self.queue.front()?;
+            if self.read >= queued.reads || empty_reads >= MAX_EMPTY_READS {
+                self.pop();
+                empty_reads = 0;
+                continue;
+            }
+            let (file, bytes) = (queued.hint.file, queued.bytes(self.read));
+            let start = bytes.start.max(self.byte);
+            let end = bytes.end.min((start | (block_bytes - 1)) + 1);
+            (self.read, self.byte) =
+                if end < bytes.end { (self.read, end) } else { (self.read + 1, 0) };
+            let repeated = self.last_page == Some((file, start / PAGE_BYTES));
+            let pages = start / PAGE_BYTES + u64::from(repeated)..end.div_ceil(PAGE_BYTES);
+            if start < end && !pages.is_empty() {
+                self.last_page = Some((file, pages.end - 1));
+                return Some(Piece { file, pages, bytes: (end - start) as u32 });
+            }
+            empty_reads += 1;
+        }
+    }
+
+    fn pop(&mut self) {
+        if let Some(queued) = self.queue.pop_front() {
+            self.ranges -= queued.hint.pattern.ranges.len();
+            self.finished = self.finished.wrapping_add(1);
+        }
+        (self.read, self.byte) = (0, 0);
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self::default();
+    }
+
+    /// Finds the place where the hints have the page `earlier`, with `later` close behind.
+    pub fn search(&self, earlier: (FileId, u64), later: (FileId, u64)) -> Option<Place> {
+        let mut looked_at = 0;
+        let mut candidates = self.queue.iter().enumerate().take_while(|(_, queued)| {
+            let affordable = looked_at < SEARCH_RANGES;
+            looked_at += queued.hint.pattern.ranges.len();
+            affordable
+        });
+        candidates.find_map(|(hint, queued)| {
+            let from = if hint == 0 { self.read } else { 0 };
+            let read = (queued.hint.file == earlier.0).then(|| queued.find(from, earlier.1))??;
+            let onward = self.queue.iter().enumerate().skip(hint).flat_map(|(index, queued)| {
+                let first = if index == hint { read } else { 0 };
+                (first..queued.reads).map(move |read| (index, queued, read))
+            });
+            let close = later.1 > earlier.1 && later.1 - earlier.1 <= NEARBY_PAGES;
+            let mut onward = onward.take(NEARBY_READS).skip(usize::from(!close));
+            let (hint, _, read) = onward.find(|(_, queued, read)| {
+                queued.hint.file == later.0 && queued.covers(*read, later.1)
+            })?;
+            Some(Place { hint, read, byte: later.1 * PAGE_BYTES })
+        })
+    }
+
+    /// Drops everything before `place`.
+    pub fn skip_to(&mut self, place: Place) {
+        (0..place.hint).for_each(|_| self.pop());
+        (self.read, self.byte, self.last_page) = (place.read, place.byte, None);
+    }
+}
+
+/// Turns strides that skip no whole page into one range.
+fn close_small_gaps(pattern: &mut Pattern) {
+    while let ([range], [stride, ..]) = (&mut pattern.ranges[..], &pattern.strides[..]) {
+        let step = stride.step as u64;
+        let dense = stride.step > 0 && step >= range.length && step - range.length < PAGE_BYTES;
+        if !dense || range.length == 0 {
+            break;
+        }
+        range.length += step * (stride.count - 1);
+        pattern.strides.remove(0);
+    }
+}

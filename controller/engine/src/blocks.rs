@@ -1,0 +1,251 @@
+//! The engine's picture of the cache: one record for each block that is hinted or resident.
+
+use std::ops::{Index, IndexMut, Range};
+
+use foldhash::HashMap;
+use slab::Slab;
+use smallvec::SmallVec;
+
+use crate::units::{Extent, FileId, Nanos, SourceId, StreamId};
+
+/// A block's place in the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Slot(u32);
+
+const NONE: Slot = Slot(u32::MAX);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Key {
+    pub file: FileId,
+    pub index: u64,
+}
+
+/// One stream's interest in a block: the chain of its entries that name the block.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Claim {
+    pub stream: StreamId,
+    /// The stream's estimator is tracking the block (section 5.1).
+    pub tracked: bool,
+    pub first: u64,
+    pub last: u64,
+}
+
+/// The queues of resident blocks that no hint speaks for. Each runs from oldest to newest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Queue {
+    /// Tracked by the LRU estimator.
+    Lru,
+    /// Worth nothing to any estimator.
+    Spent,
+    /// Chosen as victims, but not able to go yet.
+    Orphan,
+}
+
+/// Masks have one bit for each page of the block.
+#[derive(Debug)]
+pub(crate) struct Block {
+    pub key: Key,
+    /// Pages that are cached or on their way.
+    resident: u64,
+    /// Pages that were prefetched, for `source`, and have not been read.
+    pub unread: u64,
+    pub source: SourceId,
+    pub claims: SmallVec<[Claim; 1]>,
+    /// Transfers and reads in progress. A pinned block is not evicted, and keeps its record.
+    pub pins: u16,
+    pub evicting: bool,
+    /// The kernel inserted it, and no program has read it since.
+    pub fresh: bool,
+    /// Some of its pages may belong to a folio of `1 << folio_shift` pages.
+    pub folio_shift: u8,
+    /// Evictions that failed in a row.
+    pub failures: u8,
+    /// Rounds that it has waited as an orphan since the last of them.
+    pub waits: u16,
+    pub queue: Option<Queue>,
+    /// When it joined its queue.
+    pub stamp: Nanos,
+    older: Slot,
+    newer: Slot,
+}
+
+impl Block {
+    pub fn resident(&self) -> u64 {
+        self.resident
+    }
+
+    pub fn claim_index(&self, stream: StreamId) -> Option<usize> {
+        self.claims.iter().position(|claim| claim.stream == stream)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Ends {
+    oldest: Slot,
+    newest: Slot,
+    pages: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Blocks {
+    pub shift: u32,
+    slots: HashMap<Key, Slot>,
+    table: Slab<Block>,
+    queues: [Ends; 3],
+    resident_pages: u64,
+}
+
+pub(crate) fn count(mask: u64) -> u64 {
+    mask.count_ones().into()
+}
+
+impl Blocks {
+    pub fn new(shift: u32) -> Self {
+        let queues = [Ends { oldest: NONE, newest: NONE, pages: 0 }; 3];
+        Self { shift, slots: HashMap::default(), table: Slab::new(), queues, resident_pages: 0 }
+    }
+
+    /// The blocks that an extent touches, each with the mask of its pages.
+    pub fn split(&self, extent: Extent) -> impl Iterator<Item = (Key, u64)> + use<> {
+        let shift = self.shift;
+        let end = if extent.pages == 0 { 0 } else { ((extent.end() - 1) >> shift) + 1 };
+        (extent.first >> shift..end).map(move |index| {
+            let pages = extent.first.max(index << shift)..extent.end().min((index + 1) << shift);
+            (Key { file: extent.file, index }, mask_of(pages, shift))
+        })
+    }
+
+    /// The runs of pages that a mask names.
+    pub fn runs(&self, key: Key, mut mask: u64) -> impl Iterator<Item = Extent> + use<> {
+        let base = key.index << self.shift;
+        std::iter::from_fn(move || {
+            let first = (mask != 0).then(|| mask.trailing_zeros())?;
+            let pages = (mask >> first).trailing_ones();
+            mask &= u64::MAX.checked_shl(first + pages).unwrap_or(0);
+            Some(Extent { file: key.file, first: base + u64::from(first), pages: pages.into() })
+        })
+    }
+
+    pub fn find(&self, key: Key) -> Option<Slot> {
+        self.slots.get(&key).copied()
+    }
+
+    pub fn find_or_add(&mut self, key: Key) -> Slot {
+        *self.slots.entry(key).or_insert_with(|| {
+            Slot(self.table.insert(Block {
+                key,
+                resident: 0,
+                unread: 0,
+                source: SourceId::default(),
+                claims: SmallVec::new(),
+                pins: 0,
+                evicting: false,
+                fresh: false,
+                folio_shift: 0,
+                failures: 0,
+                waits: 0,
+                queue: None,
+                stamp: Nanos(0),
+                older: NONE,
+                newer: NONE,
+            }) as u32)
+        })
+    }
+
+    pub fn remove(&mut self, slot: Slot) {
+        self.set_resident(slot, 0);
+        let block = self.table.remove(slot.0 as usize);
+        self.slots.remove(&block.key);
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        self.table.iter().map(|(_, block)| block.key.file)
+    }
+
+    /// Gives back the memory of a table that has emptied.
+    pub fn shrink(&mut self) {
+        if self.table.is_empty() {
+            self.table = Slab::new();
+            self.slots = HashMap::default();
+        }
+    }
+
+    pub fn resident_pages(&self) -> u64 {
+        self.resident_pages
+    }
+
+    pub fn add_resident(&mut self, slot: Slot, mask: u64) {
+        self.set_resident(slot, self[slot].resident | mask);
+    }
+
+    pub fn set_resident(&mut self, slot: Slot, mask: u64) {
+        if mask == 0 {
+            self.dequeue(slot);
+        }
+        let old = std::mem::replace(&mut self[slot].resident, mask);
+        self.resident_pages = self.resident_pages + count(mask) - count(old);
+        if let Some(queue) = self[slot].queue {
+            let pages = &mut self.queues[queue as usize].pages;
+            *pages = *pages + count(mask) - count(old);
+        }
+    }
+
+    pub fn queued_pages(&self, queue: Queue) -> u64 {
+        self.queues[queue as usize].pages
+    }
+
+    pub fn oldest(&self, queue: Queue) -> Option<Slot> {
+        Some(self.queues[queue as usize].oldest).filter(|slot| *slot != NONE)
+    }
+
+    /// Makes a resident block the newest of `queue`.
+    pub fn enqueue(&mut self, slot: Slot, queue: Queue, now: Nanos) {
+        self.dequeue(slot);
+        let pages = count(self[slot].resident);
+        let ends = &mut self.queues[queue as usize];
+        ends.pages += pages;
+        let older = std::mem::replace(&mut ends.newest, slot);
+        match older {
+            NONE => ends.oldest = slot,
+            older => self[older].newer = slot,
+        }
+        let block = &mut self[slot];
+        (block.queue, block.stamp, block.older, block.newer) = (Some(queue), now, older, NONE);
+    }
+
+    pub fn dequeue(&mut self, slot: Slot) {
+        let Some(queue) = self[slot].queue.take() else { return };
+        let Block { older, newer, resident, .. } = self[slot];
+        self.queues[queue as usize].pages -= count(resident);
+        match older {
+            NONE => self.queues[queue as usize].oldest = newer,
+            older => self[older].newer = newer,
+        }
+        match newer {
+            NONE => self.queues[queue as usize].newest = older,
+            newer => self[newer].older = older,
+        }
+    }
+}
+
+/// The mask of one or more pages that lie in one block.
+pub(crate) fn mask_of(pages: Range<u64>, shift: u32) -> u64 {
+    (u64::MAX >> (64 - (pages.end - pages.start))) << (pages.start & ((1 << shift) - 1))
+}
+
+impl Index<Slot> for Blocks {
+    type Output = Block;
+    fn index(&self, slot: Slot) -> &Block {
+        &self.table[slot.0 as usize]
+    }
+}
+
+impl IndexMut<Slot> for Blocks {
+    fn index_mut(&mut self, slot: Slot) -> &mut Block {
+        &mut self.table[slot.0 as usize]
+    }
+}

@@ -1,0 +1,174 @@
+//! Each device's measured times (section 4.9), and the bound on its outstanding prefetches.
+
+use std::collections::BTreeMap;
+
+use crate::event::{Fetched, Read};
+use crate::model::Times;
+use crate::rate::{Mean, Rate};
+use crate::units::{DeviceId, Nanos};
+
+/// Further devices share one record, so that tables and metric labels stay bounded.
+const MAX_DEVICES: usize = 256;
+const OVERFLOW: DeviceId = DeviceId(0);
+
+/// A request loads a device by one unit for each this many pages: a usual stripe unit.
+pub(crate) const UNIT_PAGES: u64 = 16;
+const FIRST_LIMIT: f64 = 64.0;
+const MIN_LIMIT: f64 = 8.0;
+const MAX_LIMIT: f64 = 512.0;
+/// The limit settles where a prefetch waits this many times `T_disk`. A deep queue keeps every
+/// disk of an array busy and gives sorting something to work with.
+const QUEUE_ALONE: f64 = 32.0;
+/// The same while programs are missing on the device, since their reads wait in that queue too.
+const QUEUE_SHARED: f64 = 4.0;
+/// Unhinted misses a second that make a device count as shared.
+const SHARED_MISS_RATE: f64 = 2.0;
+/// A device with no unhinted miss for this long has time to spare.
+const SPARE_AFTER: Nanos = Nanos::millis(100);
+const PROBE_INTERVAL: Nanos = Nanos::millis(10);
+
+/// How much a request of `pages` counts toward the limit.
+pub(crate) fn load(pages: u64) -> u32 {
+    pages.div_ceil(UNIT_PAGES) as u32
+}
+
+#[derive(Debug)]
+pub(crate) struct Device {
+    pub hit: Mean,
+    pub driver: Mean,
+    pub disk: Mean,
+    /// How many requests the device serves at once.
+    parallelism: Mean,
+    limit: f64,
+    /// The limit held a prefetch back in the last plan, so raising it could help.
+    pub throttled: bool,
+    pub outstanding: u32,
+    last_completion: Nanos,
+    next_probe: Nanos,
+    misses: Rate,
+    spare_from: Nanos,
+}
+
+/// The guesses stand only until the first request completes.
+static UNMEASURED: Device = Device::new();
+
+impl Device {
+    const fn new() -> Self {
+        Self {
+            hit: Mean::guess(1e-6),
+            driver: Mean::guess(5e-6),
+            disk: Mean::guess(4e-3),
+            parallelism: Mean::guess(1.0),
+            limit: FIRST_LIMIT,
+            throttled: false,
+            outstanding: 0,
+            last_completion: Nanos(0),
+            next_probe: Nanos(0),
+            misses: Rate::ZERO,
+            spare_from: Nanos(0),
+        }
+    }
+
+    pub fn times(&self) -> Times {
+        Times { hit: self.hit.get(), driver: self.driver.get(), disk: self.disk.get() }
+    }
+
+    pub fn limit(&self) -> u32 {
+        self.limit as u32
+    }
+
+    /// The load that a new batch may add. Waiting for a good part of the limit to come free makes
+    /// batches large enough to sort.
+    pub fn room(&self) -> u32 {
+        let room = self.limit().saturating_sub(self.outstanding);
+        if room >= self.limit() / 3 { room } else { 0 }
+    }
+
+    /// The chance that a request delays a program's own read.
+    pub fn contention(&self, now: Nanos) -> f64 {
+        (self.misses.per_second(now) * self.disk.get() / self.parallelism.get().max(1.0)).min(1.0)
+    }
+
+    pub fn has_spare_time(&self, now: Nanos) -> bool {
+        now >= self.spare_from
+    }
+
+    /// Counts a request as outstanding, and says whether it can serve to measure `T_disk`.
+    pub fn issue(&mut self, now: Nanos, pages: u64) -> bool {
+        let probe = self.outstanding == 0 && now >= self.next_probe;
+        if probe {
+            self.next_probe = now + PROBE_INTERVAL;
+        }
+        self.outstanding += load(pages);
+        probe
+    }
+
+    pub fn complete(&mut self, now: Nanos, fetched: &Fetched) {
+        let (load, queued) = (load(fetched.request.extent.pages), self.outstanding);
+        self.outstanding = queued.saturating_sub(load);
+        if let Some(time) = fetched.hit_time {
+            self.hit.add(time.seconds());
+        }
+        let Some(pages @ 1..) = fetched.pages else { return };
+        self.last_completion = now;
+        if let Some(time) = fetched.driver_time {
+            self.driver.add(time.seconds() / pages as f64);
+        }
+        let latency = fetched.latency.seconds().max(1e-9);
+        if fetched.request.probe {
+            self.disk.add(latency);
+        } else if self.throttled {
+            // Little's law gives the throughput, and each disk contributes 1 / T_disk of it.
+            self.parallelism.add(f64::from(queued) * (self.disk.get() / latency).min(1.0));
+        }
+        let shared = self.misses.per_second(now) >= SHARED_MISS_RATE;
+        let target = self.disk.get() * if shared { QUEUE_SHARED } else { QUEUE_ALONE };
+        if latency > target {
+            self.limit = (self.limit - f64::from(load) / 2.0).max(MIN_LIMIT);
+        } else if self.throttled {
+            self.limit = (self.limit + f64::from(load)).min(MAX_LIMIT);
+        }
+    }
+
+    /// Learns from a read that a program had to fetch itself.
+    pub fn miss(&mut self, now: Nanos, read: &Read, hinted: bool) {
+        if read.stall == Nanos(0) {
+            return;
+        }
+        if !hinted {
+            self.misses.add(now, 1.0);
+            self.spare_from = now + SPARE_AFTER;
+        }
+        // A wait behind prefetches is not service time: the horizon would feed on itself.
+        let unqueued = self.outstanding == 0 && self.last_completion <= now - read.stall;
+        if unqueued && read.extent.pages <= UNIT_PAGES {
+            self.disk.add(read.stall.seconds());
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Devices(BTreeMap<DeviceId, Device>);
+
+impl Devices {
+    /// The record that stands for a device.
+    pub fn key(&self, id: DeviceId) -> DeviceId {
+        if self.0.len() < MAX_DEVICES || self.0.contains_key(&id) { id } else { OVERFLOW }
+    }
+
+    pub fn get(&self, id: DeviceId) -> &Device {
+        self.0.get(&self.key(id)).unwrap_or(&UNMEASURED)
+    }
+
+    pub fn get_mut(&mut self, id: DeviceId) -> &mut Device {
+        self.0.entry(self.key(id)).or_insert_with(Device::new)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (DeviceId, &Device)> {
+        self.0.iter().map(|(id, device)| (*id, device))
+    }
+
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut Device> {
+        self.0.values_mut()
+    }
+}

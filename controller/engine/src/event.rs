@@ -1,0 +1,60 @@
+//! What the engine hears, and what it answers.
+
+use crate::units::{Extent, Nanos};
+
+/// A program read from the cache.
+#[derive(Clone, Copy, Debug)]
+pub struct Read {
+    /// What it read.
+    pub extent: Extent,
+    /// Whether the program itself had to fetch some of it.
+    pub missed: bool,
+    /// Whether a prefetch had fetched some of it, and this is the first use.
+    pub prefetched: bool,
+    /// How long the program waited for the data.
+    pub stall: Nanos,
+}
+
+/// A command to start reading pages into the cache. Each must be answered with a [`Fetched`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Prefetch {
+    /// What to read.
+    pub extent: Extent,
+    /// The request goes to an idle device, so its latency will be taken as `T_disk`.
+    pub probe: bool,
+}
+
+/// The end of a [`Prefetch`].
+#[derive(Clone, Copy, Debug)]
+pub struct Fetched {
+    /// The command.
+    pub request: Prefetch,
+    /// How many pages came from the disk, the rest being cached; `None` if the file is gone.
+    pub pages: Option<u64>,
+    /// The time from issue to completion.
+    pub latency: Nanos,
+    /// The processor time that issuing took.
+    pub driver_time: Option<Nanos>,
+    /// The time of a cached read of one page, if one was made.
+    pub hit_time: Option<Nanos>,
+}
+
+/// The end of an eviction.
+#[derive(Clone, Debug)]
+pub struct Evicted {
+    /// The command.
+    pub extent: Extent,
+    /// The parts that are still cached.
+    pub kept: Vec<Extent>,
+    /// They stayed because they are dirty, rather than mapped or part of a larger folio.
+    pub dirty: bool,
+}
+
+/// What to do now. Both lists are sorted by file and offset, with neighbours merged.
+#[derive(Debug, Default)]
+pub struct Plan {
+    /// Pages to drop. Each extent must be answered with an [`Evicted`].
+    pub evict: Vec<Extent>,
+    /// Pages to fetch.
+    pub prefetch: Vec<Prefetch>,
+}

@@ -1,0 +1,35 @@
+//! The cost-benefit model of Patterson et al., "Informed Prefetching and Caching" (1995),
+//! sections 4 and 5. Section and equation numbers in this crate refer to that report.
+//!
+//! Events and the time go into an [`Engine`], and a [`Plan`] comes out. The engine does no I/O and
+//! reads no clock. An *access* and a *buffer* are both one page.
+
+#![forbid(unsafe_code)]
+
+mod arbitrator;
+mod backlog;
+mod blocks;
+mod config;
+mod device;
+mod engine;
+mod event;
+mod follow;
+mod gate;
+mod lru;
+pub mod model;
+mod prefetcher;
+mod rate;
+mod report;
+mod stack;
+mod stream;
+mod units;
+
+pub use backlog::Hint;
+pub use config::{Config, MAX_QUEUED_RANGES, MAX_STREAMS, Refusal};
+pub use engine::Engine;
+pub use event::{Evicted, Fetched, Plan, Prefetch, Read};
+pub use gate::Trust;
+pub use lru::{LruEstimator, Sampling};
+pub use report::{DeviceReport, Report, Tally};
+pub use tip_wire::Pattern;
+pub use units::{DeviceId, Extent, FileId, Nanos, PAGE_BYTES, SourceId, StreamId};

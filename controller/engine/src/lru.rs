@@ -1,0 +1,149 @@
+//! The LRU estimator's hit-ratio curve `H(n)` and its slope (sections 4.3 and 5.2).
+//!
+//! The queue holds a spatial sample of the pages that unhinted reads touched, whether or not they
+//! are still cached. Those that are not are the paper's ghosts.
+
+use crate::rate::Rate;
+use crate::stack::Stack;
+use crate::units::{Extent, FileId, Nanos};
+
+/// The pieces of the piecewise estimate within the cache's size. As many again lie beyond it.
+const SEGMENTS: u64 = 64;
+/// The most pages in the sample. More is more exact, and makes the tracer report more reads.
+const MAX_SAMPLES: u64 = 1 << 16;
+/// Hit counts are halved once the queue could have turned over this many times.
+const TURNOVERS_PER_HALVING: f64 = 4.0;
+
+/// Which blocks the estimator wants to hear of. The tracer applies the same test in the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sampling {
+    /// A block is `1 << block_shift` pages.
+    pub block_shift: u32,
+    /// A block is in the sample if the top half of its hash is at most this.
+    pub threshold: u32,
+}
+
+impl Sampling {
+    /// Whether the block that holds `page` is in the sample.
+    pub fn includes(&self, file: FileId, page: u64) -> bool {
+        (hash(file, page >> self.block_shift) >> 32) as u32 <= self.threshold
+    }
+
+    fn fraction(&self) -> f64 {
+        (f64::from(self.threshold) + 1.0) / 2f64.powi(32)
+    }
+}
+
+/// Must match `block_hash` in the eBPF program.
+fn hash(file: FileId, index: u64) -> u64 {
+    let seed = file.inode ^ (u64::from(file.device.0) << 32);
+    let mixed = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(index);
+    let mixed = (mixed ^ (mixed >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93);
+    (mixed ^ (mixed >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93)
+}
+
+/// Estimates how the hit ratio of unhinted reads depends on the number of buffers that they get.
+#[derive(Debug)]
+pub struct LruEstimator {
+    sampling: Sampling,
+    capacity: u64,
+    segment_pages: u64,
+    stack: Stack,
+    /// Hits in each segment of the queue.
+    hits: Vec<f64>,
+    accesses: f64,
+    halve_at: f64,
+    rate: Rate,
+}
+
+impl LruEstimator {
+    /// An estimator for a cache of `capacity` pages, in blocks of `1 << block_shift`.
+    pub fn new(capacity: u64, block_shift: u32) -> Self {
+        let segment_pages = capacity.div_ceil(SEGMENTS).max(1);
+        let segments = 2 * capacity.div_ceil(segment_pages).max(1);
+        let span = segments * segment_pages;
+        let samples = span.min(MAX_SAMPLES);
+        let threshold = ((samples << 32) / span).saturating_sub(1) as u32;
+        Self {
+            sampling: Sampling { block_shift, threshold },
+            capacity,
+            segment_pages,
+            stack: Stack::new(samples as usize),
+            hits: vec![0.0; segments as usize],
+            accesses: 0.0,
+            halve_at: 2.0 * TURNOVERS_PER_HALVING * samples as f64,
+            rate: Rate::ZERO,
+        }
+    }
+
+    /// The sample that this estimator draws.
+    pub fn sampling(&self) -> Sampling {
+        self.sampling
+    }
+
+    /// Records an unhinted read. Reads outside the sample may be left out.
+    pub fn access(&mut self, now: Nanos, extent: Extent) {
+        let scale = 1.0 / self.sampling.fraction();
+        let mut page = extent.first;
+        while page < extent.end() {
+            let block_end = (page | ((1 << self.sampling.block_shift) - 1)) + 1;
+            if self.sampling.includes(extent.file, page) {
+                let pages = page..block_end.min(extent.end());
+                self.rate.add(now, (pages.end - pages.start) as f64 * scale);
+                pages.for_each(|page| self.touch(hash(extent.file, page), scale));
+            }
+            page = block_end;
+        }
+    }
+
+    fn touch(&mut self, page: u64, scale: f64) {
+        if let Some(depth) = self.stack.touch(page) {
+            let segment = (f64::from(depth) * scale) as u64 / self.segment_pages;
+            if let Some(hits) = self.hits.get_mut(segment as usize) {
+                *hits += 1.0;
+            }
+        }
+        self.accesses += 1.0;
+        if self.accesses >= self.halve_at {
+            self.accesses /= 2.0;
+            self.hits.iter_mut().for_each(|hits| *hits /= 2.0);
+        }
+    }
+
+    /// `r_d`: unhinted accesses a second.
+    pub fn rate(&self, now: Nanos) -> f64 {
+        self.rate.per_second(now)
+    }
+
+    /// Roughly how many distinct pages have been read, up to a few times the capacity.
+    pub fn footprint(&self) -> u64 {
+        (self.stack.len() as f64 / self.sampling.fraction()) as u64
+    }
+
+    /// `H(n)`: the hit ratio with `n` buffers, for `n` up to twice the capacity.
+    pub fn hit_ratio(&self, n: u64) -> f64 {
+        let whole = (n / self.segment_pages) as usize;
+        let part = (n % self.segment_pages) as f64 / self.segment_pages as f64;
+        let hits = self.hits.iter().take(whole).sum::<f64>()
+            + self.hits.get(whole).map_or(0.0, |hits| hits * part);
+        hits / self.accesses.max(1.0)
+    }
+
+    /// `H'(n)`: hits per access that the `n`th buffer earns.
+    ///
+    /// This is the steepest average slope from `n`'s segment to any size that the cache could
+    /// give, so a working set that would fit is valued before it does fit (figure 6).
+    pub fn marginal_hit_ratio(&self, n: u64) -> f64 {
+        let segment_of = |n: u64| (n.saturating_sub(1) / self.segment_pages) as usize;
+        let reachable = segment_of(n.min(self.capacity))..=segment_of(self.capacity);
+        let (mut hits, mut segments, mut steepest) = (0.0, 0.0, 0.0);
+        for segment_hits in &self.hits[reachable] {
+            hits += segment_hits;
+            segments += 1.0;
+            if hits > steepest * segments {
+                steepest = hits / segments;
+            }
+        }
+        steepest / self.segment_pages as f64 / self.accesses.max(1.0)
+    }
+}

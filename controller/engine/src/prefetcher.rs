@@ -1,0 +1,233 @@
+//! Decides which hinted blocks are worth a buffer now (sections 4.5, 5.3 and 5.4).
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use crate::blocks::{Key, Slot, count};
+use crate::device::{UNIT_PAGES, load};
+use crate::engine::Engine;
+use crate::event::Prefetch;
+use crate::gate::MAX_DEPTH;
+use crate::model::Value;
+use crate::stream::Stream;
+use crate::units::{DeviceId, Extent, StreamId, sort_and_merge};
+
+/// The largest cluster, and the largest request after merging. Larger ones save processor time,
+/// and make a reader wait longer for the first page.
+const CLUSTER_PAGES: u64 = 64;
+/// Misses outside its hints after which a stream is held to the depth that it has earned.
+const CHALLENGE_MISSES: u32 = 4;
+
+/// The first entry of a lane whose pages are not all resident. The best bid is the greatest.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Bid {
+    /// Zero for a block that is worth fetching only into a buffer that nobody wants.
+    value: Value,
+    depth: Reverse<u64>,
+    stream: StreamId,
+    lane: usize,
+    entry: u64,
+}
+
+/// The requests of one plan, and the room that each device has left for more.
+#[derive(Default)]
+struct Batch {
+    extents: Vec<Extent>,
+    rooms: Vec<(DeviceId, u32)>,
+    /// Blocks pinned until the batch is complete, so that one request cannot evict another's.
+    reserved: Vec<Slot>,
+}
+
+impl Engine {
+    pub(crate) fn choose_prefetches(&mut self) -> Vec<Prefetch> {
+        self.devices.values_mut().for_each(|device| device.throttled = false);
+        let lanes = self
+            .streams
+            .iter()
+            .flat_map(|stream| (0..stream.lanes.len()).map(|lane| (stream.id, lane)));
+        let lanes: Vec<_> = lanes.collect();
+        let mut bids: BinaryHeap<_> =
+            lanes.into_iter().filter_map(|(stream, lane)| self.bid(stream, lane)).collect();
+        let mut batch = Batch::default();
+        while let Some(bid) = bids.pop() {
+            if self.grant(&bid, &mut batch) {
+                bids.extend(self.bid(bid.stream, bid.lane));
+            }
+        }
+        sort_and_merge(&mut batch.extents, CLUSTER_PAGES);
+        let requests = batch.extents.into_iter().map(|extent| {
+            for (key, _) in self.blocks.split(extent) {
+                let slot = self.blocks.find_or_add(key);
+                self.blocks[slot].pins += 1;
+            }
+            let probe = self.devices.get_mut(extent.file.device).issue(self.now, extent.pages);
+            Prefetch { extent, probe }
+        });
+        let requests = requests.collect();
+        batch.reserved.into_iter().for_each(|slot| self.unpin(slot));
+        requests
+    }
+
+    /// Whether nothing so far speaks against a stream's hints.
+    pub(crate) fn is_unchallenged(&self, stream: &Stream) -> bool {
+        stream.gate.is_reliable() && stream.progress.stray_misses < CHALLENGE_MISSES
+    }
+
+    /// The left side of equation 8 for a lane's next block, if that is within the stream's reach.
+    fn bid(&mut self, id: StreamId, lane: usize) -> Option<Bid> {
+        let device_id = self.streams[id].lanes[lane].device;
+        let (times, horizon) = self.costs(device_id);
+        let (stream, device) = (&self.streams[id], self.devices.get(device_id));
+        // The horizon assumes bandwidth without limit. A real reader outruns its disks, so time
+        // that they would spend idle is worth using for hints beyond it.
+        let spare = self.is_unchallenged(stream) && device.has_spare_time(self.now);
+        let contention = device.contention(self.now);
+        loop {
+            let stream = &mut self.streams[id];
+            let entry = *stream.lanes[lane].wanted.front()?;
+            let (x, depth) = (stream.distance(entry), entry - stream.head);
+            let earned = x <= horizon && depth < stream.gate.depth.into();
+            if !(earned || spare && x <= self.config.share() as f64 && depth < MAX_DEPTH.into()) {
+                return None;
+            }
+            let (slot, mask) = (stream.entry(entry).slot, stream.entry(entry).mask);
+            if mask == 0 || mask & !self.blocks[slot].resident() == 0 {
+                stream.lanes[lane].wanted.pop_front();
+                continue;
+            }
+            let benefit = times.expected_benefit(x, stream.gate.accuracy, contention);
+            let value = match earned && benefit > 0.0 {
+                true => Value::of_benefit(stream.rate(self.now, &times), benefit, x),
+                false => spare.then_some(Value(0.0))?,
+            };
+            return Some(Bid { value, depth: Reverse(depth), stream: id, lane, entry });
+        }
+    }
+
+    /// Prefetches a bid's block and its cluster, if the device has room and a buffer is worth it.
+    fn grant(&mut self, bid: &Bid, batch: &mut Batch) -> bool {
+        let stream = &self.streams[bid.stream];
+        let (device, entry) = (stream.lanes[bid.lane].device, *stream.entry(bid.entry));
+        let key = self.devices.key(device);
+        let index = batch.rooms.iter().position(|(other, _)| *other == key).unwrap_or_else(|| {
+            batch.rooms.push((key, self.devices.get(device).room()));
+            batch.rooms.len() - 1
+        });
+        let mask = entry.mask & !self.blocks[entry.slot].resident();
+        if mask == 0 {
+            // Another stream's bid, or a cluster, has fetched it since the bid was made.
+            return true;
+        }
+        let room = batch.rooms[index].1;
+        let first_load = self.load_of(entry.slot, mask);
+        if room == 0 || (first_load > room && self.devices.get(device).outstanding > 0) {
+            self.devices.get_mut(device).throttled = true;
+            return false;
+        }
+        if !self.reserve(bid.stream, entry.slot, mask, bid.value, batch) {
+            return false;
+        }
+        let max_pages = CLUSTER_PAGES.min(u64::from(room) * UNIT_PAGES);
+        let mut pages = count(mask);
+        if let Some(mut run) = self.blocks.runs(self.blocks[entry.slot].key, mask).last()
+            && run.pages == pages
+        {
+            while self.cluster(bid.stream, &mut run, max_pages, batch) {}
+            pages = run.pages;
+        }
+        batch.rooms[index].1 = room.saturating_sub(first_load.max(load(pages)));
+        true
+    }
+
+    fn load_of(&self, slot: Slot, mask: u64) -> u32 {
+        self.blocks.runs(self.blocks[slot].key, mask).map(|run| load(run.pages)).sum()
+    }
+
+    /// Grows a request by hinted pages next to it that the engine would not flush (section 5.4).
+    fn cluster(
+        &mut self,
+        id: StreamId,
+        run: &mut Extent,
+        max_pages: u64,
+        batch: &mut Batch,
+    ) -> bool {
+        for page in [Some(run.end()), run.first.checked_sub(1)].into_iter().flatten() {
+            let Some((slot, entry, more)) =
+                self.hinted_run(id, Extent { first: page, pages: 1, ..*run })
+            else {
+                continue;
+            };
+            let (stream, mask) =
+                (&self.streams[id], self.blocks.split(more).map(|(_, mask)| mask).sum());
+            let value = self.hinted_value(stream, run.file.device, entry);
+            let believed =
+                entry - stream.head < stream.gate.depth.into() || self.is_unchallenged(stream);
+            if believed
+                && run.pages + more.pages <= max_pages
+                && self.reserve(id, slot, mask, value, batch)
+            {
+                (run.first, run.pages) = (run.first.min(more.first), run.pages + more.pages);
+                return true;
+            }
+        }
+        false
+    }
+
+    /// The run of absent pages around `page` that one of a stream's next entries for it names.
+    fn hinted_run(&self, id: StreamId, page: Extent) -> Option<(Slot, u64, Extent)> {
+        const MAX_CHAIN: usize = 8;
+        let (key, bit): (Key, u64) = self.blocks.split(page).next()?;
+        let slot = self.blocks.find(key).filter(|slot| self.blocks[*slot].resident() & bit == 0)?;
+        let (block, stream) = (&self.blocks[slot], &self.streams[id]);
+        let first = block.claims[block.claim_index(id)?].first;
+        let chain = std::iter::successors(Some(first), |entry| stream.successor(*entry));
+        let entry = chain.take(MAX_CHAIN).find(|entry| stream.entry(*entry).mask & bit != 0)?;
+        let mut runs = self.blocks.runs(key, stream.entry(entry).mask & !block.resident());
+        Some((slot, entry, runs.find(|run| run.end() > page.first)?))
+    }
+
+    /// Takes buffers for pages of a block if they are worth `value`, and adds them to the batch.
+    fn reserve(
+        &mut self,
+        id: StreamId,
+        slot: Slot,
+        mask: u64,
+        value: Value,
+        batch: &mut Batch,
+    ) -> bool {
+        // Waiting for an eviction to end keeps it from dropping the new pages.
+        if self.blocks[slot].evicting || self.unread_pages >= 4 * self.config.share() {
+            return false;
+        }
+        self.blocks[slot].pins += 1;
+        batch.reserved.push(slot);
+        if !self.take_buffers(count(mask), value) {
+            return false;
+        }
+        self.blocks.add_resident(slot, mask);
+        let block = &mut self.blocks[slot];
+        self.unread_pages += count(mask & !block.unread);
+        block.unread |= mask;
+        block.source = self.streams[id].source;
+        batch.extents.extend(self.blocks.runs(self.blocks[slot].key, mask));
+        true
+    }
+
+    /// Equation 8: frees `pages` buffers, as long as each is worth less than `value`.
+    fn take_buffers(&mut self, pages: u64, value: Value) -> bool {
+        let affordable = |cost: Value| cost < value || cost == Value(0.0);
+        if !self.config.evicts {
+            // The kernel will take its least recently used page, if it has no free one.
+            let capacity = self.config.capacity;
+            return self.lru.footprint() + self.unread_pages < capacity
+                || affordable(self.lru_value(self.missing_on, capacity));
+        }
+        while self.free_pages() < pages {
+            let Some(offer) = self.lowest_offer().filter(|offer| affordable(offer.value)) else {
+                return false;
+            };
+            self.accept(offer);
+        }
+        true
+    }
+}

@@ -1,0 +1,69 @@
+//! Averages that forget.
+
+use crate::units::Nanos;
+
+/// Events a second, over roughly the last [`Rate::WINDOW_SECONDS`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Rate {
+    count: f64,
+    at: Nanos,
+}
+
+impl Rate {
+    pub const ZERO: Self = Self { count: 0.0, at: Nanos(0) };
+    const WINDOW_SECONDS: f64 = 2.0;
+    /// Decay over less than this is not worth an exponential.
+    const STEP: Nanos = Nanos::millis(10);
+
+    pub fn add(&mut self, now: Nanos, events: f64) {
+        if now - self.at >= Self::STEP {
+            *self = Self { count: self.count_at(now), at: now };
+        }
+        self.count += events;
+    }
+
+    pub fn per_second(&self, now: Nanos) -> f64 {
+        self.count_at(now) / Self::WINDOW_SECONDS
+    }
+
+    fn count_at(&self, now: Nanos) -> f64 {
+        let age = now - self.at;
+        if age < Self::STEP {
+            return self.count;
+        }
+        self.count * (-age.seconds() / Self::WINDOW_SECONDS).exp()
+    }
+}
+
+/// The mean of recent samples, which starts as a guess that the first sample replaces.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Mean {
+    value: f64,
+    samples: u32,
+}
+
+impl Mean {
+    const MEMORY: u32 = 32;
+    /// A sample counts as at most this many times the mean: the thread that timed it may have
+    /// been descheduled.
+    const OUTLIER: f64 = 8.0;
+
+    pub const fn guess(value: f64) -> Self {
+        Self { value, samples: 0 }
+    }
+
+    pub fn add(&mut self, sample: f64) {
+        let sample =
+            if self.samples == 0 { sample } else { sample.min(self.value * Self::OUTLIER) };
+        self.samples = (self.samples + 1).min(Self::MEMORY);
+        self.value += (sample.max(1e-9) - self.value) / f64::from(self.samples);
+    }
+
+    pub fn get(&self) -> f64 {
+        self.value
+    }
+
+    pub fn measured(&self) -> Option<f64> {
+        (self.samples > 0).then_some(self.value)
+    }
+}

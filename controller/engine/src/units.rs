@@ -1,0 +1,107 @@
+//! The names of things, and the units that they are measured in.
+
+use std::ops::{Add, Range, Sub};
+
+/// The size of one buffer, whatever the machine's own page size.
+pub const PAGE_BYTES: u64 = 4096;
+
+/// A span of time, or a moment on a monotonic clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Nanos(pub u64);
+
+impl Nanos {
+    /// So many microseconds.
+    pub const fn micros(micros: u64) -> Self {
+        Self(micros * 1000)
+    }
+
+    /// So many milliseconds.
+    pub const fn millis(millis: u64) -> Self {
+        Self(millis * 1_000_000)
+    }
+
+    /// The same time in seconds.
+    pub fn seconds(self) -> f64 {
+        self.0 as f64 * 1e-9
+    }
+}
+
+impl From<std::time::Duration> for Nanos {
+    fn from(duration: std::time::Duration) -> Self {
+        Self(duration.as_nanos() as u64)
+    }
+}
+
+impl Add for Nanos {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+}
+
+/// Stops at zero, since events from different CPUs arrive slightly out of order.
+impl Sub for Nanos {
+    type Output = Self;
+    fn sub(self, other: Self) -> Self {
+        Self(self.0.saturating_sub(other.0))
+    }
+}
+
+/// A disk or array with timings of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DeviceId(pub u32);
+
+/// A file. File systems tend to lay files out in inode order, so this also sorts requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FileId {
+    /// Where the file is stored.
+    pub device: DeviceId,
+    /// Its number there.
+    pub inode: u64,
+    /// Tells it from an earlier file that had the same number.
+    pub generation: u32,
+}
+
+/// An ordered stream of future reads, with its estimator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StreamId(pub(crate) u32);
+
+/// Where a stream's hints come from. Prefetches are tallied by source.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SourceId(pub u8);
+
+/// Consecutive pages of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Extent {
+    /// The file.
+    pub file: FileId,
+    /// The first page.
+    pub first: u64,
+    /// The number of pages.
+    pub pages: u64,
+}
+
+impl Extent {
+    /// The page after the last.
+    pub fn end(&self) -> u64 {
+        self.first + self.pages
+    }
+
+    /// The same span in bytes.
+    pub fn bytes(&self) -> Range<u64> {
+        self.first * PAGE_BYTES..self.end() * PAGE_BYTES
+    }
+}
+
+/// Sorts extents, and joins neighbours into extents of at most `max_pages`.
+pub(crate) fn sort_and_merge(extents: &mut Vec<Extent>, max_pages: u64) {
+    extents.sort_unstable();
+    extents.dedup_by(|next, run| {
+        let joins =
+            next.file == run.file && next.first == run.end() && run.pages + next.pages <= max_pages;
+        if joins {
+            run.pages += next.pages;
+        }
+        joins
+    });
+}

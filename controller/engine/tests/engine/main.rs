@@ -1,0 +1,8 @@
+//! The engine against values worked by hand, and against a model of a page cache.
+
+mod caching;
+mod equations;
+mod following;
+mod machine;
+mod prefetching;
+mod properties;

@@ -1,0 +1,120 @@
+//! How far the engine prefetches, in what requests, and what it measures.
+
+use tip_engine::*;
+
+use crate::machine::*;
+
+/// Believed to any depth, but not entitled to spare disk time.
+const LIKELY: Trust = Trust { confidence: 0.99, depth: 10_000 };
+
+#[test]
+fn prefetching_stops_at_the_measured_horizon() {
+    let mut machine = Machine::ample();
+    let stream = machine.stream(LIKELY);
+    machine.hint(stream, file(1), pages(scattered(1000, 1)));
+    machine.settle();
+    let device = machine.engine.report().devices[0];
+    let micros = |time: Option<f64>| (time.unwrap() * 1e6).round();
+    assert_eq!([device.hit, device.driver, device.disk].map(micros), [10.0, 20.0, 4000.0]);
+    // P = 4 ms / 10 us. The benefit is zero at P itself.
+    assert_eq!(device.horizon.round(), 400.0);
+    assert!((399..=400).contains(&machine.prefetches), "{}", machine.prefetches);
+}
+
+#[test]
+fn a_slow_device_is_prefetched_further_ahead_than_a_fast_one() {
+    let (slow, fast) = (file(1), FileId { device: DeviceId(2), ..file(2) });
+    let mut machine = Machine::ample();
+    let stream = machine.stream(LIKELY);
+    machine.hint(stream, fast, pages([0]));
+    let request = machine.engine.plan(machine.now).prefetch[0];
+    machine.complete(request, Nanos::micros(205));
+    for page in 1..500 {
+        machine.hint(stream, slow, pages([page * 100]));
+        machine.hint(stream, fast, pages([page * 100]));
+    }
+    machine.settle();
+    let held = |file| machine.cached.iter().filter(|page| page.0 == file).count();
+    // The fast device's horizon is 20.5 accesses, and every other access is its own.
+    assert_eq!(held(fast), 10);
+    assert!((199..=200).contains(&held(slow)));
+}
+
+#[test]
+fn requests_are_sorted_and_bounded() {
+    let mut machine = Machine::ample();
+    machine.disclosed(file(1), pages(scattered(1000, 1)));
+    let plan = machine.engine.plan(machine.now);
+    assert_eq!(plan.prefetch.len() as u32, machine.engine.report().devices[0].limit);
+    assert!(plan.prefetch.is_sorted_by_key(|request| request.extent));
+    assert!(machine.engine.plan(machine.now).prefetch.is_empty());
+}
+
+#[test]
+fn queueing_lowers_the_bound_and_leaves_t_disk_alone() {
+    let mut machine = Machine::ample();
+    machine.disclosed(file(1), pages(scattered(1000, 1)));
+    for request in machine.engine.plan(machine.now).prefetch {
+        machine.complete(request, if request.probe { T_DISK } else { Nanos::millis(500) });
+    }
+    let device = machine.engine.report().devices[0];
+    assert!((device.disk.unwrap() - 4e-3).abs() < 1e-12);
+    assert!(device.limit < 40);
+}
+
+#[test]
+fn a_neighbour_beyond_the_horizon_joins_a_cluster() {
+    let mut machine = Machine::ample();
+    let stream = machine.stream(LIKELY);
+    machine.hint(stream, file(1), pages([16]));
+    machine.hint(stream, file(2), pages(scattered(450, 1)));
+    machine.hint(stream, file(1), pages([17, 500, 15, 19]));
+    let plan = machine.engine.plan(machine.now);
+    let requests = plan.prefetch.iter().map(|request| request.extent);
+    let requests: Vec<_> = requests.filter(|extent| extent.file == file(1)).collect();
+    assert_eq!(requests, [extent(file(1), 15, 3)]);
+}
+
+#[test]
+fn a_neighbour_that_would_be_flushed_does_not_join() {
+    let mut machine = Machine::new(budget(64));
+    let near = machine.disclosed(file(2), pages(0..64));
+    (0..64).for_each(|page| machine.engine.inserted(machine.now, extent(file(2), page, 1), 0));
+    let far = machine.disclosed(file(1), pages([16]));
+    machine.hint(far, file(2), pages((0..64).cycle().take(400)));
+    machine.hint(far, file(1), pages([17]));
+    let plan = machine.engine.plan(machine.now);
+    assert_eq!(plan.prefetch[0].extent, extent(file(1), 16, 1));
+    assert_eq!(plan.evict, [extent(file(2), 63, 1)]);
+    machine.engine.close_stream(near);
+}
+
+#[test]
+fn an_idle_disk_fetches_all_of_a_long_hint() {
+    let mut machine = Machine::ample();
+    machine.disclosed(file(1), Pattern::range(0, 100 << 20));
+    machine.settle();
+    assert_eq!(machine.prefetches, 100 * 256);
+}
+
+#[test]
+fn a_terabyte_hint_keeps_a_bounded_number_of_records() {
+    let records = |bytes| {
+        let mut machine = Machine::new(Config::advisory(1 << 16));
+        machine.disclosed(file(1), Pattern::range(0, bytes).repeat(1000));
+        (0..100).for_each(|_| _ = machine.step());
+        machine.engine.report().records
+    };
+    assert_eq!(records(1 << 40), records(1 << 32));
+}
+
+#[test]
+fn hints_past_the_limits_are_refused() {
+    let mut machine = Machine::ample();
+    let stream = machine.disclosed(file(1), pages(0..MAX_QUEUED_RANGES as u64));
+    let hint = Hint { file: file(1), size: 1, pattern: Pattern::whole_file() };
+    assert_eq!(machine.engine.disclose(Nanos(0), stream, hint), Err(Refusal::TooManyRanges));
+    (1..MAX_STREAMS).for_each(|_| _ = machine.stream(Trust::DISCLOSED));
+    let extra = machine.engine.open_stream(Nanos(0), SourceId(0), Trust::DISCLOSED);
+    assert_eq!(extra, Err(Refusal::TooManyStreams));
+}
