@@ -1,0 +1,95 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* What the programs and their loader share. The loader's types are generated from these. */
+#pragma once
+
+#define MAX_DEVICES 64
+#define MAX_GROUPS 128
+
+enum event_kind {
+	EVENT_READ,
+	EVENT_INSERT,
+	EVENT_REMOVE,
+	EVENT_EXIT,
+	/* Followed by the names from the file up to root number `first`, each ending in NUL. */
+	EVENT_NAME,
+	/* Followed by the message. `first` is the descriptor and `pages` its file's size in bytes. */
+	EVENT_HINT_BY_FD,
+	/* Followed by struct credentials and the message. */
+	EVENT_HINT,
+};
+
+enum event_flag {
+	FLAG_MISSED = 1,
+	FLAG_PREFETCHED = 2,
+};
+
+struct file_id {
+	u64 inode;
+	u32 device;
+	u32 generation;
+};
+
+/* Pages are 4 KiB here, and process ids are those of the loader's PID namespace. */
+struct event {
+	u16 kind;
+	u16 flags;
+	u32 pid;
+	/* The nearest process, from `pid` up through its parents, that has given hints; or 0. */
+	u32 owner;
+	u32 thread;
+	struct file_id file;
+	u64 first;
+	u64 pages;
+	u64 stall_ns;
+};
+
+struct credentials {
+	/* Empty unless the process is in the initial user namespace. */
+	u64 capabilities;
+	u32 uid;
+	u32 gid;
+	/* May exceed MAX_GROUPS, and then the list is incomplete. */
+	u32 group_count;
+	u32 groups[MAX_GROUPS + 1];
+};
+
+/* In the kernel's own pages. */
+struct counters {
+	u64 hits;
+	u64 misses;
+	u64 prefetch_hits;
+	u64 faults;
+	u64 inserted;
+	u64 removed;
+	u64 stalls;
+	u64 stall_ns;
+	u64 lost_events;
+	u64 lost_hints;
+};
+
+/* Values that change while the programs run. An epoch is any number not used just before. */
+enum knob {
+	/* The next event wakes the loader if the ring holds at least this many bytes. */
+	KNOB_WAKE_BYTES,
+	/* Changes when `followed` does. */
+	KNOB_FOLLOW_EPOCH,
+	/* Changes to have each file's place checked again, since it may have been renamed. */
+	KNOB_CHECK_EPOCH,
+	/* Changes to have each file's name sent again. */
+	KNOB_NAME_EPOCH,
+	KNOB_COUNT,
+};
+
+struct devices {
+	u32 count;
+	u32 device[MAX_DEVICES];
+};
+
+/* What is known of a file on a managed file system. Its key has no generation. */
+struct file_state {
+	u64 check_epoch;
+	u64 name_epoch;
+	u64 path_hash;
+	u32 generation;
+	u32 managed;
+};

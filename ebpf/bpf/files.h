@@ -1,0 +1,127 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* Which files are managed, and what they are called. */
+#pragma once
+
+#define MAX_DEPTH 128
+#define PATH_MAX 4096
+#define NAME_MAX 255
+
+DEFINE_MAP(devices, ARRAY, 1, u32, struct devices);
+/* The managed paths, by a key with no generation, and their numbers. */
+DEFINE_MAP(roots, HASH, 256, struct file_id, u32);
+/* Saves walking up the tree on each read. */
+DEFINE_MAP(files, LRU_HASH, 1 << 15, struct file_id, struct file_state);
+
+static __always_inline bool is_watched(u32 device)
+{
+	struct devices *watched = only(&devices);
+
+	for (u32 i = 0; watched && i < MAX_DEVICES && i < watched->count; i++)
+		if (watched->device[i] == device)
+			return true;
+	return false;
+}
+
+/* Fills in `id` if the mapping is a regular file's, on a managed file system. */
+static __always_inline bool identify(struct address_space *mapping, struct file_id *id)
+{
+	struct inode *inode = mapping->host;
+
+	id->device = device_of(inode, inode->i_sb->s_dev, inode->i_sb->s_magic);
+	if (!is_watched(id->device) || !S_ISREG(inode->i_mode))
+		return false;
+	id->inode = inode->i_ino;
+	id->generation = descendants_only ? 0 : inode->i_generation;
+	return true;
+}
+
+struct climb {
+	struct dentry *dentry;
+	u64 path_hash;
+	u32 device;
+	bool collect_names;
+	bool found;
+};
+
+/* One step from a file toward the top of its file system. */
+static long climb(u32 depth, struct climb *walk)
+{
+	struct dentry *dentry = walk->dentry;
+	struct file_id key = { .device = walk->device, .inode = BPF_CORE_READ(dentry, d_inode, i_ino) };
+	u32 *root = bpf_map_lookup_elem(&roots, &key);
+	struct scratch *scratch = only(&scratches);
+
+	if (!scratch)
+		return 1;
+	if (root) {
+		if (walk->collect_names)
+			scratch->event.first = *root;
+		walk->found = true;
+		return 1;
+	}
+	walk->dentry = BPF_CORE_READ(dentry, d_parent);
+	/* The kernel's hash of a name is salted with its directory. */
+	walk->path_hash = walk->path_hash * 31 + BPF_CORE_READ(dentry, d_name.hash_len);
+	if (walk->collect_names) {
+		u64 used = scratch->event.pages;
+		long length;
+
+		if (used >= PATH_MAX)
+			return 1;
+		length = bpf_probe_read_kernel_str(&scratch->payload[used], NAME_MAX + 1,
+						   BPF_CORE_READ(dentry, d_name.name));
+		if (length <= 0)
+			return 1;
+		scratch->event.pages = used + length;
+	}
+	return walk->dentry == dentry;
+}
+
+/* The file's state, if it lies under a managed path. */
+static __always_inline struct file_state *managed_state(struct inode *inode,
+							const struct file_id *id, bool recheck)
+{
+	struct file_id key = { .device = id->device, .inode = id->inode };
+	struct file_state *state = bpf_map_lookup_elem(&files, &key);
+	u64 epoch = knob(KNOB_CHECK_EPOCH);
+
+	if (!state || recheck || state->check_epoch != epoch || state->generation != id->generation) {
+		struct climb walk = { .dentry = dentry_of(inode), .device = id->device };
+		struct file_state fresh = { .check_epoch = epoch, .generation = id->generation };
+
+		if (walk.dentry)
+			bpf_loop(MAX_DEPTH, climb, &walk, 0);
+		fresh.managed = walk.found;
+		fresh.path_hash = walk.path_hash;
+		if (state && state->generation == id->generation && state->path_hash == walk.path_hash)
+			fresh.name_epoch = state->name_epoch;
+		if (state) {
+			*state = fresh;
+		} else {
+			bpf_map_update_elem(&files, &key, &fresh, BPF_NOEXIST);
+			state = bpf_map_lookup_elem(&files, &key);
+		}
+	}
+	return state && state->managed ? state : NULL;
+}
+
+/* Sends the file's name unless the loader has it. Call this before an event about the file. */
+static __always_inline void announce(struct inode *inode, const struct file_id *id,
+				     struct file_state *state)
+{
+	u64 epoch = knob(KNOB_NAME_EPOCH), bytes;
+	struct climb walk = { .device = id->device, .collect_names = true };
+	struct scratch *scratch;
+
+	if (!state || state->name_epoch == epoch)
+		return;
+	scratch = only(&scratches);
+	walk.dentry = dentry_of(inode);
+	if (!scratch || !walk.dentry)
+		return;
+	scratch->event = (struct event){ .kind = EVENT_NAME, .file = *id };
+	bpf_loop(MAX_DEPTH, climb, &walk, 0);
+	bytes = scratch->event.pages;
+	if (!walk.found || bytes > PATH_MAX || emit(scratch, sizeof(struct event) + bytes, false))
+		state->name_epoch = epoch;
+}

@@ -1,0 +1,97 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * Pages that came from the disk and have not been read yet. The first read of one is a miss if a
+ * program fetched it, also by the kernel's readahead, and a prefetch hit if the loader did.
+ */
+#pragma once
+
+#define GROUP_SHIFT 6
+#define GROUP_PAGES (1 << GROUP_SHIFT)
+
+/* A mapping's address is a sound key, since its pages are removed before it is freed. */
+struct group_key {
+	u64 mapping;
+	u64 group;
+};
+
+struct group {
+	u64 demanded;
+	u64 prefetched;
+};
+
+DEFINE_MAP(fresh, LRU_HASH, 1 << 16, struct group_key, struct group);
+
+/* Pages `first` to `last` of a mapping, and how many of them were fresh. */
+struct span {
+	u64 mapping;
+	u64 first;
+	u64 last;
+	u64 demanded;
+	u64 prefetched;
+};
+
+static __always_inline u64 count_bits(u64 x)
+{
+	x -= x >> 1 & 0x5555555555555555;
+	x = (x & 0x3333333333333333) + (x >> 2 & 0x3333333333333333);
+	return ((x + (x >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
+}
+
+/* The key of a span's nth group. Returns the mask of the span's pages there. */
+static __always_inline u64 nth_group(const struct span *span, u32 n, struct group_key *key)
+{
+	u64 mask = n ? ~0ULL : ~0ULL << (span->first % GROUP_PAGES);
+
+	key->mapping = span->mapping;
+	key->group = (span->first >> GROUP_SHIFT) + n;
+	if (key->group == span->last >> GROUP_SHIFT)
+		mask &= ~0ULL >> (GROUP_PAGES - 1 - span->last % GROUP_PAGES);
+	return mask;
+}
+
+static __always_inline u32 group_count(const struct span *span)
+{
+	return (span->last >> GROUP_SHIFT) - (span->first >> GROUP_SHIFT) + 1;
+}
+
+static long mark_group(u32 n, struct span *span)
+{
+	struct group_key key;
+	u64 mask = nth_group(span, n, &key);
+	struct group *group = bpf_map_lookup_elem(&fresh, &key);
+
+	if (!group) {
+		bpf_map_update_elem(&fresh, &key, &(struct group){}, BPF_NOEXIST);
+		group = bpf_map_lookup_elem(&fresh, &key);
+	}
+	if (group)
+		__sync_fetch_and_or(span->prefetched ? &group->prefetched : &group->demanded, mask);
+	return 0;
+}
+
+/* Empty groups are left for the map to recycle: deleting one would race with marking it. */
+static long take_group(u32 n, struct span *span)
+{
+	struct group_key key;
+	u64 mask = nth_group(span, n, &key);
+	struct group *group = bpf_map_lookup_elem(&fresh, &key);
+
+	if (group && group->demanded & mask)
+		span->demanded += count_bits(__sync_fetch_and_and(&group->demanded, ~mask) & mask);
+	if (group && group->prefetched & mask)
+		span->prefetched += count_bits(__sync_fetch_and_and(&group->prefetched, ~mask) & mask);
+	return 0;
+}
+
+static __always_inline void mark_fresh(u64 mapping, u64 first, u64 last, bool prefetched)
+{
+	struct span span = { mapping, first, last, .prefetched = prefetched };
+
+	bpf_loop(group_count(&span), mark_group, &span, 0);
+}
+
+/* Counts the span's fresh pages into it. They are no longer fresh afterwards. */
+static __always_inline void take_fresh(struct span *span)
+{
+	bpf_loop(group_count(span), take_group, span, 0);
+}

@@ -1,0 +1,98 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* The hint call: fadvise64(fd, message, length, HINT_ADVICE). */
+#pragma once
+
+/* Hints may fill this much of the ring, so that a flood of them leaves room for reads. */
+#define HINT_RING_BYTES (RING_BYTES / 4 * 3)
+
+static __always_inline struct file *file_of(struct task_struct *task, u32 fd)
+{
+	struct fdtable *table = BPF_CORE_READ(task, files, fdt);
+	struct file *file = NULL;
+
+	if (fd < BPF_CORE_READ(table, max_fds))
+		bpf_probe_read_kernel(&file, sizeof(file), BPF_CORE_READ(table, fd) + fd);
+	return file;
+}
+
+/* Fills in `id` if the file is managed, and makes sure that the loader has its name. */
+static __always_inline bool admit(struct file *file, struct file_id *id)
+{
+	struct inode *inode = BPF_CORE_READ(file, f_inode);
+	struct file_state *state;
+
+	id->device = device_of(inode, BPF_CORE_READ(inode, i_sb, s_dev),
+			       BPF_CORE_READ(inode, i_sb, s_magic));
+	id->inode = BPF_CORE_READ(inode, i_ino);
+	id->generation = BPF_CORE_READ(inode, i_generation);
+	if (!is_watched(id->device) || !S_ISREG(BPF_CORE_READ(inode, i_mode)))
+		return false;
+	state = managed_state(inode, id, true);
+	announce(inode, id, state);
+	return state != NULL;
+}
+
+/* Taken at the call, since the process may run a setuid program before the loader can look. */
+static __always_inline void copy_credentials(struct task_struct *task, struct credentials *to)
+{
+	const struct cred *cred = BPF_CORE_READ(task, cred);
+	struct group_info *groups = BPF_CORE_READ(cred, group_info);
+	u64 count = (u32)BPF_CORE_READ(groups, ngroups);
+
+	to->uid = BPF_CORE_READ(cred, fsuid.val);
+	to->gid = BPF_CORE_READ(cred, fsgid.val);
+	to->capabilities = 0;
+	if (!BPF_CORE_READ(cred, user_ns, level))
+		bpf_core_read(&to->capabilities, sizeof(u64), &cred->cap_effective);
+	to->group_count = count;
+	barrier_var(count);
+	if (count <= MAX_GROUPS)
+		bpf_probe_read_kernel(to->groups, count * sizeof(u32),
+				      (void *)groups + bpf_core_field_offset(struct group_info, gid));
+}
+
+/* Has the process's reads reported from now on, before the loader has seen its hint. */
+static __always_inline void follow(u32 pid)
+{
+	if (!bpf_map_lookup_elem(&followed, &pid) &&
+	    !bpf_map_update_elem(&followed, &pid, &(u8){ 1 }, BPF_NOEXIST))
+		set_knob(KNOB_FOLLOW_EPOCH, bpf_ktime_get_ns());
+}
+
+static __always_inline void take_hint(int fd, const void *message, u64 length)
+{
+	struct task_struct *task = (void *)bpf_get_current_task();
+	struct event event = { .kind = EVENT_HINT, .pid = visible_pid(task) };
+	u64 before = sizeof(struct credentials);
+	struct scratch *scratch = only(&scratches);
+	bool queued;
+
+	if (!scratch || !event.pid)
+		return;
+	if (fd >= 0) {
+		struct file *file = file_of(task, fd);
+
+		/* The loader makes this call with no message to have a file checked. */
+		if (!file || !(event.pid == own_pid || BPF_CORE_READ(file, f_mode) & FMODE_READ) ||
+		    !admit(file, &event.file))
+			return;
+		event.kind = EVENT_HINT_BY_FD;
+		event.first = fd;
+		event.pages = BPF_CORE_READ(file, f_inode, i_size);
+		before = 0;
+	} else {
+		copy_credentials(task, (void *)scratch->payload);
+	}
+	barrier_var(length);
+	if (!length || length > MAX_MESSAGE_BYTES)
+		return;
+	event.thread = BPF_CORE_READ(task, pid);
+	scratch->event = event;
+	queued = bpf_ringbuf_query(&ring, BPF_RB_AVAIL_DATA) < HINT_RING_BYTES &&
+		 !bpf_probe_read_user(scratch->payload + before, length, message) &&
+		 emit(scratch, sizeof(event) + before + length, true);
+	if (queued)
+		follow(event.pid);
+	else
+		COUNT(lost_hints, 1);
+}

@@ -1,0 +1,156 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * The kernel's types, cut down to the fields in use, and all that differs between kernels.
+ * The loader relocates each field against the running kernel's BTF.
+ */
+#pragma once
+
+typedef unsigned char u8, __u8;
+typedef unsigned short u16, __u16, __be16;
+typedef unsigned int u32, __u32, __be32, __wsum;
+typedef unsigned long long u64, __u64;
+typedef short __s16;
+typedef int __s32;
+typedef long long s64, __s64;
+typedef _Bool bool;
+enum { false, true };
+
+enum bpf_map_type {
+	BPF_MAP_TYPE_HASH = 1,
+	BPF_MAP_TYPE_ARRAY = 2,
+	BPF_MAP_TYPE_PERCPU_ARRAY = 6,
+	BPF_MAP_TYPE_LRU_HASH = 9,
+	BPF_MAP_TYPE_RINGBUF = 27,
+	BPF_MAP_TYPE_TASK_STORAGE = 29,
+};
+
+#define BPF_ANY 0
+#define BPF_NOEXIST 1
+#define BPF_F_NO_PREALLOC 1
+#define BPF_LOCAL_STORAGE_GET_F_CREATE 1
+#define BPF_RB_NO_WAKEUP 1
+#define BPF_RB_FORCE_WAKEUP 2
+#define BPF_RB_AVAIL_DATA 0
+
+#define FMODE_READ 1
+#define S_ISREG(mode) (((mode) & 0170000) == 0100000)
+#define BTRFS_SUPER_MAGIC 0x9123683e
+
+#pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
+
+struct pt_regs {
+#if defined(__TARGET_ARCH_x86)
+	unsigned long di, si, dx, r10;
+#define SYSCALL_ARGS(r) { (r)->di, (r)->si, (r)->dx, (r)->r10 }
+#elif defined(__TARGET_ARCH_arm64)
+	u64 regs[31];
+#define SYSCALL_ARGS(r) { (r)->regs[0], (r)->regs[1], (r)->regs[2], (r)->regs[3] }
+#else
+#error "tip supports x86-64 and arm64"
+#endif
+};
+
+typedef struct { int counter; } atomic_t;
+typedef struct { u32 val; } kuid_t;
+typedef struct { u32 val; } kgid_t;
+
+struct hlist_node { struct hlist_node *next; };
+struct hlist_head { struct hlist_node *first; };
+struct qstr { u64 hash_len; const unsigned char *name; };
+struct super_block { u32 s_dev; unsigned long s_magic; };
+
+struct inode {
+	unsigned short i_mode;
+	struct super_block *i_sb;
+	unsigned long i_ino;
+	long long i_size;
+	u32 i_generation;
+	struct hlist_head i_dentry;
+};
+
+struct dentry {
+	struct dentry *d_parent;
+	struct qstr d_name;
+	struct inode *d_inode;
+	union { struct hlist_node d_alias; } d_u;
+};
+
+struct dentry___flat { struct hlist_node d_alias; };
+struct btrfs_root { u32 anon_dev; };
+struct btrfs_inode { struct btrfs_root *root; struct inode vfs_inode; };
+struct address_space { struct inode *host; };
+struct folio { struct address_space *mapping; unsigned long index; unsigned long _flags_1; };
+struct file { unsigned int f_mode; struct inode *f_inode; };
+struct fdtable { unsigned int max_fds; struct file **fd; };
+struct files_struct { struct fdtable *fdt; };
+struct ns_common { unsigned int inum; };
+struct pid_namespace { struct ns_common ns; };
+struct upid { int nr; struct pid_namespace *ns; };
+struct pid { unsigned int level; struct upid numbers[1]; };
+struct user_namespace { int level; };
+struct group_info { int ngroups; kgid_t gid[1]; };
+struct signal_struct { atomic_t live; };
+
+typedef struct { u64 val; } kernel_cap_t;
+
+struct cred {
+	kuid_t fsuid;
+	kgid_t fsgid;
+	kernel_cap_t cap_effective;
+	struct user_namespace *user_ns;
+	struct group_info *group_info;
+};
+
+struct task_struct {
+	int pid;
+	unsigned long nvcsw;
+	struct task_struct *real_parent;
+	struct task_struct *group_leader;
+	struct pid *thread_pid;
+	const struct cred *cred;
+	struct files_struct *files;
+	struct signal_struct *signal;
+};
+
+#pragma clang attribute pop
+
+enum pageflags { PG_head };
+
+#include <bpf/bpf_helpers.h>
+#include <bpf/bpf_core_read.h>
+#include <bpf/bpf_tracing.h>
+
+/* The device that stat() reports. On btrfs each subvolume has one, and numbers its own inodes. */
+static __always_inline u32 device_of(struct inode *inode, u32 s_dev, unsigned long s_magic)
+{
+	struct btrfs_inode *outer;
+
+	if (s_magic != BTRFS_SUPER_MAGIC || !bpf_core_type_exists(struct btrfs_inode))
+		return s_dev;
+	bpf_probe_read_kernel(&outer, sizeof(outer), &inode);
+	outer = (void *)outer - bpf_core_field_offset(struct btrfs_inode, vfs_inode);
+	return BPF_CORE_READ(outer, root, anon_dev);
+}
+
+/* One of the inode's names, or NULL. */
+static __always_inline struct dentry *dentry_of(struct inode *inode)
+{
+	void *alias = BPF_CORE_READ(inode, i_dentry.first);
+
+	if (!alias)
+		return NULL;
+	if (bpf_core_field_exists(struct dentry___flat, d_alias))
+		return alias - bpf_core_field_offset(struct dentry___flat, d_alias);
+	return alias - bpf_core_field_offset(struct dentry, d_u.d_alias);
+}
+
+static __always_inline u64 folio_pages(struct folio *folio)
+{
+	unsigned long flags = 0;
+
+	/* The flags are the first word on every kernel, under several types. */
+	bpf_probe_read_kernel(&flags, sizeof(flags), folio);
+	if (!(flags >> bpf_core_enum_value(enum pageflags, PG_head) & 1))
+		return 1;
+	return 1ULL << (folio->_flags_1 & 0x1f);
+}

@@ -1,0 +1,90 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* The settings that the loader gives, and the ring and counters that it reads. */
+#pragma once
+
+#define RING_BYTES (8 << 20)
+
+/* The loader, whose own reads are not workload. */
+const volatile u32 own_pid;
+const volatile u32 own_pid_namespace;
+/* Trace only the loader's descendants, and treat all files on the devices as managed. */
+const volatile bool descendants_only;
+/* Report every read, insertion and removal, for a loader that enforces a cache size. */
+const volatile bool report_all;
+/* log2 of the kernel's page size over 4 KiB. */
+const volatile u32 page_scale;
+const volatile u32 sample_block_shift;
+const volatile u32 sample_threshold;
+const volatile u32 hint_syscall;
+/* A bit for each system call that reads files and waits for the data. */
+const volatile u64 read_syscalls[8];
+
+#define DEFINE_MAP(name, kind, entries, key_type, value_type)	\
+	struct {						\
+		__uint(type, BPF_MAP_TYPE_##kind);		\
+		__uint(max_entries, entries);			\
+		__type(key, key_type);				\
+		__type(value, value_type);			\
+	} name SEC(".maps")
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, RING_BYTES);
+} ring SEC(".maps");
+
+/* Room to build an event of variable length. */
+struct scratch {
+	struct event event;
+	u8 payload[sizeof(struct credentials) + MAX_MESSAGE_BYTES];
+};
+
+DEFINE_MAP(counters, PERCPU_ARRAY, 1, u32, struct counters);
+DEFINE_MAP(knobs, ARRAY, KNOB_COUNT, u32, u64);
+DEFINE_MAP(scratches, PERCPU_ARRAY, 1, u32, struct scratch);
+
+/* The only element of a one-element array. */
+static __always_inline void *only(void *map)
+{
+	u32 zero = 0;
+
+	return bpf_map_lookup_elem(map, &zero);
+}
+
+#define COUNT(field, amount)					\
+	do {							\
+		struct counters *all = only(&counters);		\
+								\
+		if (all)					\
+			all->field += (amount);			\
+	} while (0)
+
+static __always_inline u64 knob(u32 which)
+{
+	u64 *value = bpf_map_lookup_elem(&knobs, &which);
+
+	return value ? *value : 0;
+}
+
+static __always_inline void set_knob(u32 which, u64 to)
+{
+	u64 *value = bpf_map_lookup_elem(&knobs, &which);
+
+	if (value)
+		*value = to;
+}
+
+/*
+ * Returns whether the event fitted. Waking the loader costs far more than a cached read, so it is
+ * done only for urgent events, or when the loader asked for it. Otherwise the loader polls.
+ */
+static __always_inline bool emit(void *event, u64 bytes, bool urgent)
+{
+	if (!urgent && bpf_ringbuf_query(&ring, BPF_RB_AVAIL_DATA) >= knob(KNOB_WAKE_BYTES)) {
+		set_knob(KNOB_WAKE_BYTES, RING_BYTES);
+		urgent = true;
+	}
+	if (!bpf_ringbuf_output(&ring, event, bytes, urgent ? BPF_RB_FORCE_WAKEUP : BPF_RB_NO_WAKEUP))
+		return true;
+	COUNT(lost_events, 1);
+	return false;
+}

@@ -1,0 +1,118 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* Who is reading, and whose hints speak for them. */
+#pragma once
+
+#define MAX_ANCESTORS 64
+#define MAX_PID_LEVELS 8
+
+struct task_state {
+	u32 pid;
+	u32 owner;
+	u64 follow_epoch;
+	/* When the current read began or last got data, or 0; and the task's sleeps until then. */
+	u64 waiting_since;
+	u64 sleeps;
+	/* The read in progress. The kernel reports it again for each batch of folios. */
+	u64 mapping;
+	u64 index;
+	u64 last;
+	/* Its pages that count as hits unless the rest of the call has to fetch them. */
+	u64 likely_hits;
+	/* The page that the task is faulting on. */
+	u64 fault_mapping;
+	u64 fault_index;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_TASK_STORAGE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, int);
+	__type(value, struct task_state);
+} tasks SEC(".maps");
+
+/* Processes that have hints. All their reads, and their descendants', are reported. */
+DEFINE_MAP(followed, HASH, 4096, u32, u8);
+
+/* The task's process id as the loader sees it, or 0 if it cannot. */
+static __noinline u32 visible_pid(struct task_struct *task)
+{
+	struct pid *pid = BPF_CORE_READ(task, group_leader, thread_pid);
+	struct upid *upid = (void *)pid + bpf_core_field_offset(struct pid, numbers);
+	u32 deepest = BPF_CORE_READ(pid, level);
+
+	for (u32 level = 0; level < MAX_PID_LEVELS && level <= deepest; level++) {
+		if (BPF_CORE_READ(upid, ns, ns.inum) == own_pid_namespace)
+			return BPF_CORE_READ(upid, nr);
+		upid = (void *)upid + bpf_core_type_size(struct upid);
+	}
+	return 0;
+}
+
+struct ancestry {
+	struct task_struct *task;
+	u32 owner;
+};
+
+static long try_ancestor(u32 depth, struct ancestry *walk)
+{
+	struct task_struct *task = walk->task;
+	u32 pid = visible_pid(task);
+
+	if (!pid)
+		return 1;
+	if (bpf_map_lookup_elem(&followed, &pid)) {
+		walk->owner = pid;
+		return 1;
+	}
+	walk->task = BPF_CORE_READ(task, real_parent);
+	return 0;
+}
+
+/* The task's state, made if need be, with its owner up to date. */
+static __always_inline struct task_state *state_of(struct task_struct *task)
+{
+	struct task_state *state = bpf_task_storage_get(&tasks, task, 0, BPF_LOCAL_STORAGE_GET_F_CREATE);
+	u64 epoch = knob(KNOB_FOLLOW_EPOCH);
+
+	if (state && state->follow_epoch != epoch) {
+		struct ancestry walk = { .task = (void *)bpf_get_current_task() };
+
+		state->pid = visible_pid(walk.task);
+		bpf_loop(MAX_ANCESTORS, try_ancestor, &walk, 0);
+		state->owner = walk.owner;
+		state->follow_epoch = epoch;
+	}
+	return state;
+}
+
+static __always_inline bool is_workload(const struct task_state *state)
+{
+	return state->pid != own_pid && (state->owner || !descendants_only);
+}
+
+static __always_inline void start_waiting(struct task_state *state, struct task_struct *task)
+{
+	state->waiting_since = bpf_ktime_get_ns();
+	state->sleeps = task->nvcsw;
+}
+
+/* How long the task has waited for data. Reads that did not sleep do not read the clock here. */
+static __always_inline u64 take_stall(struct task_state *state, struct task_struct *task)
+{
+	u64 since = state->waiting_since;
+
+	if (!since || state->sleeps == task->nvcsw)
+		return 0;
+	start_waiting(state, task);
+	COUNT(stalls, 1);
+	COUNT(stall_ns, state->waiting_since - since);
+	return state->waiting_since - since;
+}
+
+static __always_inline void finish_read(struct task_state *state)
+{
+	if (state->mapping) {
+		COUNT(hits, state->likely_hits);
+		state->mapping = 0;
+	}
+}

@@ -1,0 +1,313 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * tip's probes. They count every read of a managed file, and report only the ones that the
+ * controller needs: misses, first uses of prefetched pages, reads by processes that have hints,
+ * and a spatial sample of the rest.
+ */
+#include "kernel.h"
+#include "abi.h"
+#include "output.h"
+#include "tasks.h"
+#include "files.h"
+#include "fresh.h"
+#include "hints.h"
+
+char LICENSE[] SEC("license") = "GPL";
+
+/* Puts the shared types into the BTF, from which the loader's are generated. */
+const enum event_kind *use_event_kind;
+const enum event_flag *use_event_flag;
+const enum knob *use_knob;
+const struct credentials *use_credentials;
+
+/* A read of more blocks than this is reported unhashed, which costs little beside its copying. */
+#define MAX_HASHED_BLOCKS 8
+
+/* Must match `hash` in the engine's LRU estimator. */
+static __always_inline u32 block_hash(const struct file_id *id, u64 block)
+{
+	u64 mixed = (id->inode ^ (u64)id->device << 32) * 0x9e3779b97f4a7c15 + block;
+
+	mixed = (mixed ^ mixed >> 32) * 0xd6e8feb86659fd93;
+	return (mixed ^ mixed >> 32) * 0xd6e8feb86659fd93 >> 32;
+}
+
+static __always_inline bool is_sampled(const struct event *event)
+{
+	u64 first = event->first >> sample_block_shift;
+	u64 last = (event->first + event->pages - 1) >> sample_block_shift;
+
+	for (u32 i = 0; i < MAX_HASHED_BLOCKS; i++) {
+		if (block_hash(&event->file, first + i) <= sample_threshold)
+			return true;
+		if (first + i == last)
+			return false;
+	}
+	return true;
+}
+
+static __always_inline void set_pages(struct event *event, const struct span *span)
+{
+	event->first = span->first << page_scale;
+	event->pages = (span->last - span->first + 1) << page_scale;
+}
+
+static __always_inline u64 file_pages(struct address_space *mapping)
+{
+	return ((u64)mapping->host->i_size + (4096 << page_scale) - 1) >> (12 + page_scale);
+}
+
+/* A managed file in the hands of the current task. */
+struct access {
+	struct task_struct *task;
+	struct task_state *state;
+	struct file_state *file;
+	struct event event;
+};
+
+static __always_inline bool begin(struct access *access, struct address_space *mapping)
+{
+	if (!identify(mapping, &access->event.file))
+		return false;
+	if (!descendants_only) {
+		access->file = managed_state(mapping->host, &access->event.file, false);
+		if (!access->file)
+			return false;
+	}
+	access->task = bpf_get_current_task_btf();
+	access->state = state_of(access->task);
+	return access->state != NULL;
+}
+
+/* Counts and reports a read of `span`. Returns how many of its pages were not fresh. */
+static __always_inline u64 account(struct access *access, struct address_space *mapping,
+				   struct span *span)
+{
+	struct event *event = &access->event;
+
+	event->stall_ns = take_stall(access->state, access->task);
+	take_fresh(span);
+	if (span->demanded) {
+		COUNT(misses, span->demanded);
+		event->flags |= FLAG_MISSED;
+	}
+	if (span->prefetched) {
+		COUNT(prefetch_hits, span->prefetched);
+		event->flags |= FLAG_PREFETCHED;
+	}
+	event->kind = EVENT_READ;
+	event->pid = access->state->pid;
+	event->owner = access->state->owner;
+	set_pages(event, span);
+	if (report_all || event->flags || event->owner || is_sampled(event)) {
+		if (report_all || event->flags)
+			announce(mapping->host, &event->file, access->file);
+		emit(event, sizeof(*event), event->owner && event->stall_ns);
+	}
+	return span->last - span->first + 1 - span->demanded - span->prefetched;
+}
+
+SEC("tp_btf/sys_enter")
+int BPF_PROG(on_syscall, struct pt_regs *regs, long number)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_state *state = bpf_task_storage_get(&tasks, task, 0, 0);
+
+	if (state) {
+		finish_read(state);
+		state->waiting_since = 0;
+		state->fault_mapping = 0;
+		if ((u64)number < 512 && read_syscalls[number >> 6 & 7] >> (number & 63) & 1)
+			start_waiting(state, task);
+	}
+	if (!descendants_only && number == hint_syscall) {
+		u64 args[] = SYSCALL_ARGS(regs);
+
+		if ((int)args[3] == HINT_ADVICE)
+			take_hint(args[0], (void *)args[1], args[2]);
+	}
+	return 0;
+}
+
+/* Fires once the first batch of a read's folios is up to date, and again for each later batch. */
+SEC("tp_btf/mm_filemap_get_pages")
+int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsigned long last)
+{
+	struct span span = { (u64)mapping, index, last };
+	struct access access = {};
+	struct task_state *state;
+
+	if (!begin(&access, mapping) || !is_workload(access.state))
+		return 0;
+	state = access.state;
+	if (span.last >= file_pages(mapping))
+		span.last = file_pages(mapping) - 1;
+	if ((s64)span.last < (s64)index)
+		return 0;
+	if (state->mapping == span.mapping && state->last == span.last && state->index < index) {
+		take_stall(state, access.task);
+	} else {
+		finish_read(state);
+		state->likely_hits = account(&access, mapping, &span);
+		state->mapping = span.mapping;
+		state->last = span.last;
+	}
+	state->index = index;
+	return 0;
+}
+
+/* Fires before any I/O. If there is some, the fault is retried once the page has arrived. */
+SEC("tp_btf/mm_filemap_fault")
+int BPF_PROG(on_fault, struct address_space *mapping, unsigned long index)
+{
+	struct span span = { (u64)mapping, index, index };
+	struct access access = {};
+	struct task_state *state;
+
+	if (!begin(&access, mapping) || !is_workload(access.state))
+		return 0;
+	state = access.state;
+	if (state->fault_mapping == span.mapping && state->fault_index == index) {
+		u64 hits = account(&access, mapping, &span);
+
+		COUNT(hits, hits);
+		COUNT(faults, 1);
+		state->fault_mapping = 0;
+	} else {
+		finish_read(state);
+		start_waiting(state, access.task);
+		state->fault_mapping = span.mapping;
+		state->fault_index = index;
+	}
+	return 0;
+}
+
+/*
+ * A read fault maps the cached pages around it, which the program then reads unseen. So they all
+ * count as read, but as one hit at most.
+ */
+SEC("tp_btf/mm_filemap_map_pages")
+int BPF_PROG(on_map, struct address_space *mapping, unsigned long first, unsigned long last)
+{
+	struct span span = { (u64)mapping, first, last };
+	struct access access = {};
+
+	if (last < first || !begin(&access, mapping) || !is_workload(access.state))
+		return 0;
+	if (access.state->fault_mapping != span.mapping)
+		access.state->waiting_since = 0;
+	access.state->fault_mapping = 0;
+	account(&access, mapping, &span);
+	COUNT(hits, !access.event.flags);
+	COUNT(faults, 1);
+	return 0;
+}
+
+static __always_inline struct span span_of(struct folio *folio, struct address_space *mapping)
+{
+	return (struct span){ (u64)mapping, folio->index, folio->index + folio_pages(folio) - 1 };
+}
+
+SEC("tp_btf/mm_filemap_add_to_page_cache")
+int BPF_PROG(on_insert, struct folio *folio)
+{
+	struct address_space *mapping = folio->mapping;
+	struct access access = {};
+	struct task_state *state;
+	struct span span;
+	bool own;
+
+	if (!begin(&access, mapping))
+		return 0;
+	state = access.state;
+	own = state->pid == own_pid;
+	if (!own && !is_workload(state))
+		return 0;
+	span = span_of(folio, mapping);
+	COUNT(inserted, span.last - span.first + 1);
+	if (report_all && !own) {
+		access.event.kind = EVENT_INSERT;
+		set_pages(&access.event, &span);
+		announce(mapping->host, &access.event.file, access.file);
+		emit(&access.event, sizeof(access.event), false);
+	}
+	/* A page past the end is being written, not read. */
+	if (span.first >= file_pages(mapping))
+		return 0;
+	if (state->mapping == span.mapping && span.first > state->index && span.first <= state->last) {
+		/* The read in progress has been counted, and turns out to miss here. */
+		u64 pages = (span.last < state->last ? span.last : state->last) - span.first + 1;
+
+		span.first += pages;
+		if (pages > state->likely_hits)
+			pages = state->likely_hits;
+		state->likely_hits -= pages;
+		COUNT(misses, pages);
+	}
+	if (span.first <= span.last)
+		mark_fresh(span.mapping, span.first, span.last, own);
+	/* A task's first read began before the task had any state. */
+	if (!own && !state->waiting_since)
+		start_waiting(state, access.task);
+	return 0;
+}
+
+/* A page that was inserted to be written did not come from the disk. */
+SEC("tp_btf/writeback_dirty_folio")
+int BPF_PROG(on_dirty, struct folio *folio, struct address_space *mapping)
+{
+	struct file_id id;
+	struct span span;
+
+	if (mapping && identify(mapping, &id)) {
+		span = span_of(folio, mapping);
+		take_fresh(&span);
+	}
+	return 0;
+}
+
+SEC("tp_btf/mm_filemap_delete_from_page_cache")
+int BPF_PROG(on_remove, struct folio *folio)
+{
+	struct address_space *mapping = folio->mapping;
+	struct event event = { .kind = EVENT_REMOVE };
+	struct file_state *file;
+	struct file_id key = {};
+	struct span span;
+
+	if (!identify(mapping, &event.file))
+		return 0;
+	span = span_of(folio, mapping);
+	take_fresh(&span);
+	/* The file may have no name left, so one that is not known is taken to be managed. */
+	key.device = event.file.device;
+	key.inode = event.file.inode;
+	file = bpf_map_lookup_elem(&files, &key);
+	if (file && file->generation == event.file.generation && !file->managed)
+		return 0;
+	if (file)
+		COUNT(removed, span.last - span.first + 1);
+	if (report_all || span.prefetched) {
+		set_pages(&event, &span);
+		emit(&event, sizeof(event), false);
+	}
+	return 0;
+}
+
+SEC("tp_btf/sched_process_exit")
+int BPF_PROG(on_exit, struct task_struct *task)
+{
+	struct task_state *state = bpf_task_storage_get(&tasks, task, 0, 0);
+	struct event event = { .kind = EVENT_EXIT };
+
+	if (state)
+		finish_read(state);
+	if (task->signal->live.counter)
+		return 0;
+	event.pid = visible_pid((void *)bpf_get_current_task());
+	if (!bpf_map_delete_elem(&followed, &event.pid)) {
+		set_knob(KNOB_FOLLOW_EPOCH, bpf_ktime_get_ns());
+		emit(&event, sizeof(event), true);
+	}
+	return 0;
+}

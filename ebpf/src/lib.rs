@@ -1,0 +1,14 @@
+//! tip's eBPF programs, embedded, and a loader that turns their output into typed events.
+
+mod event;
+mod load;
+mod tracer;
+
+#[allow(missing_docs, clippy::undocumented_unsafe_blocks, clippy::semicolon_if_nothing_returned)]
+mod skeleton {
+    include!(concat!(env!("OUT_DIR"), "/tip.skel.rs"));
+}
+
+pub use event::{Credentials, Event, Events, HintCall, Subject};
+pub use load::{Error, MAX_DEVICES, MAX_ROOTS, Scope, check_support};
+pub use tracer::{Counters, Tracer, device_id, device_name};

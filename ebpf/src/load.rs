@@ -1,0 +1,181 @@
+//! Loads and attaches the programs, or says what stands in the way.
+
+use std::mem::MaybeUninit;
+use std::os::unix::fs::MetadataExt;
+
+use libbpf_rs::btf::Btf;
+use libbpf_rs::btf::types::Typedef;
+use libbpf_rs::skel::{OpenSkel, SkelBuilder};
+use libbpf_rs::{ErrorKind, MapCore, MapFlags, MapHandle};
+use tip_engine::{DeviceId, Sampling};
+
+use crate::skeleton::TipSkelBuilder;
+use crate::tracer::{Maps, Tracer, file_key};
+
+/// The most file systems that one tracer watches.
+pub const MAX_DEVICES: usize = 64;
+/// The most managed paths.
+pub const MAX_ROOTS: usize = 256;
+
+const READ_SYSCALLS: [libc::c_long; 8] = [
+    libc::SYS_read,
+    libc::SYS_pread64,
+    libc::SYS_readv,
+    libc::SYS_preadv,
+    libc::SYS_preadv2,
+    libc::SYS_sendfile,
+    libc::SYS_splice,
+    libc::SYS_copy_file_range,
+];
+
+/// Why there is no tracing.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The process lacks the capabilities.
+    #[error("loading eBPF programs needs root, or CAP_BPF and CAP_PERFMON")]
+    Privilege,
+    /// The kernel does not describe its types.
+    #[error("the kernel has no /sys/kernel/btf/vmlinux; use one built with CONFIG_DEBUG_INFO_BTF")]
+    NoBtf,
+    /// The kernel lacks the read tracepoints.
+    #[error("the kernel has no mm_filemap_get_pages tracepoint; use Linux 6.12 or later")]
+    OldKernel,
+    /// Past [`MAX_DEVICES`] or [`MAX_ROOTS`].
+    #[error("at most {MAX_ROOTS} paths on {MAX_DEVICES} file systems can be managed; name fewer")]
+    TooMany,
+    /// Anything else.
+    #[error("the kernel refused the eBPF programs (TIP_BPF_LOG=1 shows why): {0:#}")]
+    Refused(libbpf_rs::Error),
+}
+
+impl From<libbpf_rs::Error> for Error {
+    fn from(error: libbpf_rs::Error) -> Self {
+        if has_capabilities() { Self::Refused(error) } else { Self::Privilege }
+    }
+}
+
+/// What is traced.
+#[derive(Clone, Copy, Debug)]
+pub enum Scope<'a> {
+    /// Every process's use of the files under these paths, given by device and inode.
+    Paths {
+        /// The paths.
+        roots: &'a [(DeviceId, u64)],
+        /// Report all reads, insertions and removals, for an engine that evicts.
+        report_all: bool,
+    },
+    /// This process's descendants, on the devices given to [`Tracer::watch`]. Hint calls are
+    /// ignored, no names are sent, and every file's generation is 0.
+    Descendants,
+}
+
+fn has_capabilities() -> bool {
+    const SYS_ADMIN: u64 = 1 << 21;
+    const PERFMON_AND_BPF: u64 = 3 << 38;
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let held = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
+    let held = held.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok()).unwrap_or(0);
+    held & SYS_ADMIN != 0 || held & PERFMON_AND_BPF == PERFMON_AND_BPF
+}
+
+/// A check, quick enough for every command's start, of what loading most often lacks.
+pub fn check_support() -> Result<(), Error> {
+    if !has_capabilities() {
+        return Err(Error::Privilege);
+    }
+    std::fs::metadata("/sys/kernel/btf/vmlinux").map(drop).map_err(|_| Error::NoBtf)
+}
+
+impl Tracer {
+    /// Starts tracing. It stops when the tracer is dropped or the process dies: nothing is pinned.
+    pub fn load(scope: Scope, sampling: Sampling) -> Result<Self, Error> {
+        check_support()?;
+        if std::env::var_os("TIP_BPF_LOG").is_none() {
+            libbpf_rs::set_print(None);
+        }
+        Self::attach(scope, sampling).map_err(|error| match error {
+            Error::Refused(_) if lacks_tracepoints() => Error::OldKernel,
+            // Root of a user namespace has capabilities, but not over the kernel.
+            Error::Refused(cause)
+                if cause.kind() == ErrorKind::PermissionDenied && !in_first_user_namespace() =>
+            {
+                Error::Privilege
+            }
+            other => other,
+        })
+    }
+
+    fn attach(scope: Scope, sampling: Sampling) -> Result<Self, Error> {
+        let (roots, report_all) = match scope {
+            Scope::Paths { roots, report_all } => (roots, report_all),
+            Scope::Descendants => (&[][..], false),
+        };
+        if roots.len() > MAX_ROOTS {
+            return Err(Error::TooMany);
+        }
+        // SAFETY: sysconf only reads a constant.
+        let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64;
+        let namespace = std::fs::metadata("/proc/self/ns/pid").map_err(libbpf_rs::Error::from)?;
+
+        let mut storage = MaybeUninit::uninit();
+        let mut open = TipSkelBuilder::default().open(&mut storage)?;
+        let settings = open.maps.rodata_data.as_deref_mut().expect("the programs have settings");
+        settings.own_pid = std::process::id();
+        settings.own_pid_namespace = namespace.ino() as u32;
+        settings.descendants_only = matches!(scope, Scope::Descendants);
+        settings.report_all = report_all;
+        settings.page_scale = page_bytes.ilog2() - tip_engine::PAGE_BYTES.ilog2();
+        settings.sample_block_shift = sampling.block_shift;
+        settings.sample_threshold = sampling.threshold;
+        settings.hint_syscall = libc::SYS_fadvise64 as u32;
+        for number in READ_SYSCALLS {
+            settings.read_syscalls[number as usize / 64] |= 1 << (number % 64);
+        }
+        let loaded = open.load()?;
+
+        let maps = &loaded.maps;
+        for (number, (device, inode)) in roots.iter().enumerate() {
+            let key = file_key(*device, *inode);
+            maps.roots.update(&key, &(number as u32).to_ne_bytes(), MapFlags::ANY)?;
+        }
+        let mut tracer = Self::new(
+            page_bytes,
+            Maps {
+                ring: MapHandle::try_from(&maps.ring)?,
+                counters: MapHandle::try_from(&maps.counters)?,
+                knobs: MapHandle::try_from(&maps.knobs)?,
+                followed: MapHandle::try_from(&maps.followed)?,
+                devices: MapHandle::try_from(&maps.devices)?,
+                files: MapHandle::try_from(&maps.files)?,
+            },
+        );
+        roots.iter().try_for_each(|(device, _)| tracer.watch(*device))?;
+        if matches!(scope, Scope::Descendants) {
+            tracer.follow(std::process::id());
+        }
+        let programs = &loaded.progs;
+        // Removals are traced before insertions, so that no page stays marked as fresh.
+        let links = [
+            &programs.on_remove,
+            &programs.on_dirty,
+            &programs.on_exit,
+            &programs.on_insert,
+            &programs.on_syscall,
+            &programs.on_read,
+            &programs.on_fault,
+            &programs.on_map,
+        ];
+        tracer.links = links.iter().map(|program| program.attach()).collect::<Result<_, _>>()?;
+        Ok(tracer)
+    }
+}
+
+fn lacks_tracepoints() -> bool {
+    let lacks = |btf: Btf| btf.type_by_name::<Typedef>("btf_trace_mm_filemap_get_pages").is_none();
+    Btf::from_vmlinux().is_ok_and(lacks)
+}
+
+fn in_first_user_namespace() -> bool {
+    let map = std::fs::read_to_string("/proc/self/uid_map").unwrap_or_default();
+    map.split_whitespace().eq(["0", "0", "4294967295"])
+}

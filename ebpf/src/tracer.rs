@@ -1,0 +1,172 @@
+//! The handle that steers the running programs and reads their counters.
+
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use libbpf_rs::{Link, MapCore, MapFlags, MapHandle};
+use tip_engine::{DeviceId, FileId, Nanos};
+
+use crate::event::take;
+use crate::load::{Error, MAX_DEVICES};
+use crate::skeleton::types::{counters, file_state, knob};
+
+/// The engine's name for the device that `stat` reports. It is the kernel's own encoding.
+pub fn device_id(st_dev: u64) -> DeviceId {
+    DeviceId(libc::major(st_dev) << 20 | libc::minor(st_dev))
+}
+
+/// A device as `MAJOR:MINOR`.
+pub fn device_name(device: DeviceId) -> String {
+    format!("{}:{}", device.0 >> 20, device.0 & 0xfffff)
+}
+
+/// A `struct file_id` with no generation.
+pub(crate) fn file_key(device: DeviceId, inode: u64) -> Vec<u8> {
+    [&inode.to_ne_bytes()[..], &device.0.to_ne_bytes(), &[0; 4]].concat()
+}
+
+/// Totals since tracing began, for managed files. The tracing process's own reads are left out.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    /// Bytes read that were in the cache already.
+    pub hit_bytes: u64,
+    /// Bytes read that a program, or the kernel's readahead for it, had to fetch.
+    pub miss_bytes: u64,
+    /// Bytes read that the tracing process had fetched.
+    pub prefetch_hit_bytes: u64,
+    /// Page faults on mapped files.
+    pub faults: u64,
+    /// Bytes that entered the cache.
+    pub inserted_bytes: u64,
+    /// Bytes that left it.
+    pub removed_bytes: u64,
+    /// Times that a program slept for data.
+    pub stalls: u64,
+    /// How long they slept.
+    pub stall_time: Nanos,
+    /// Events that did not fit the ring.
+    pub lost_events: u64,
+    /// Hint calls that did not fit the ring, or whose message could not be read.
+    pub lost_hints: u64,
+}
+
+pub(crate) struct Maps {
+    pub ring: MapHandle,
+    pub counters: MapHandle,
+    pub knobs: MapHandle,
+    pub followed: MapHandle,
+    pub devices: MapHandle,
+    pub files: MapHandle,
+}
+
+/// The running programs.
+pub struct Tracer {
+    pub(crate) maps: Maps,
+    pub(crate) links: Vec<Link>,
+    page_bytes: u64,
+    devices: Mutex<Vec<DeviceId>>,
+    epoch: AtomicU64,
+}
+
+impl Tracer {
+    pub(crate) fn new(page_bytes: u64, maps: Maps) -> Self {
+        let tracer = Self {
+            maps,
+            links: Vec::new(),
+            page_bytes,
+            devices: Mutex::default(),
+            epoch: 1.into(),
+        };
+        // New state has epoch 0, and must look stale.
+        for epoch in [knob::KNOB_FOLLOW_EPOCH, knob::KNOB_CHECK_EPOCH, knob::KNOB_NAME_EPOCH] {
+            tracer.new_epoch(epoch);
+        }
+        tracer
+    }
+
+    fn set(&self, which: knob, value: u64) {
+        let (key, value) = (which.0.to_ne_bytes(), value.to_ne_bytes());
+        self.maps.knobs.update(&key, &value, MapFlags::ANY).expect("an array element is settable");
+    }
+
+    fn new_epoch(&self, which: knob) {
+        self.set(which, self.epoch.fetch_add(1, Ordering::Relaxed));
+    }
+
+    /// Adds a file system to those that are traced.
+    pub fn watch(&self, device: DeviceId) -> Result<(), Error> {
+        let mut devices = self.devices.lock().expect("no holder panics");
+        if devices.contains(&device) {
+            return Ok(());
+        }
+        if devices.len() == MAX_DEVICES {
+            return Err(Error::TooMany);
+        }
+        devices.push(device);
+        let mut words = vec![devices.len() as u32];
+        words.extend(devices.iter().map(|device| device.0));
+        words.resize(1 + MAX_DEVICES, 0);
+        let value: Vec<u8> = words.into_iter().flat_map(u32::to_ne_bytes).collect();
+        Ok(self.maps.devices.update(&[0; 4], &value, MapFlags::ANY)?)
+    }
+
+    /// Has all reads of a process and its descendants reported. A hint call does this by itself.
+    pub fn follow(&self, pid: u32) {
+        if self.maps.followed.update(&pid.to_ne_bytes(), &[1], MapFlags::NO_EXIST).is_ok() {
+            self.new_epoch(knob::KNOB_FOLLOW_EPOCH);
+        }
+    }
+
+    /// Undoes [`Self::follow`].
+    pub fn unfollow(&self, pid: u32) {
+        if self.maps.followed.delete(&pid.to_ne_bytes()).is_ok() {
+            self.new_epoch(knob::KNOB_FOLLOW_EPOCH);
+        }
+    }
+
+    /// Has the next event that finds at least `bytes` in the ring signal its descriptor, once.
+    /// Hints, and stalls and exits of followed processes, always do.
+    pub fn wake_at(&self, bytes: u64) {
+        self.set(knob::KNOB_WAKE_BYTES, bytes);
+    }
+
+    /// Has each file's place checked at its next use, so that renames are noticed.
+    pub fn recheck_files(&self) {
+        self.new_epoch(knob::KNOB_CHECK_EPOCH);
+    }
+
+    /// Has each file's name sent again with its next event.
+    pub fn resend_names(&self) {
+        self.new_epoch(knob::KNOB_NAME_EPOCH);
+    }
+
+    /// Names an open file as events will, if it is managed. Its name is in the ring on return.
+    pub fn identify(&self, fd: BorrowedFd, device: DeviceId, inode: u64) -> Option<FileId> {
+        // SAFETY: the kernel rejects the advice, and touches no memory for it.
+        unsafe { libc::posix_fadvise(fd.as_raw_fd(), 0, 0, tip_wire::ADVICE) };
+        let value = self.maps.files.lookup(&file_key(device, inode), MapFlags::ANY).ok()??;
+        let state: file_state = take(&mut &value[..])?;
+        (state.managed != 0).then_some(FileId { device, inode, generation: state.generation })
+    }
+
+    /// Sums the counters over all processors.
+    pub fn counters(&self) -> Counters {
+        let values = self.maps.counters.lookup_percpu(&[0; 4], MapFlags::ANY).ok().flatten();
+        let cpus: Vec<counters> =
+            values.iter().flatten().filter_map(|cpu| take(&mut &cpu[..])).collect();
+        let sum = |field: fn(&counters) -> u64| cpus.iter().map(field).sum::<u64>();
+        Counters {
+            hit_bytes: sum(|cpu| cpu.hits) * self.page_bytes,
+            miss_bytes: sum(|cpu| cpu.misses) * self.page_bytes,
+            prefetch_hit_bytes: sum(|cpu| cpu.prefetch_hits) * self.page_bytes,
+            faults: sum(|cpu| cpu.faults),
+            inserted_bytes: sum(|cpu| cpu.inserted) * self.page_bytes,
+            removed_bytes: sum(|cpu| cpu.removed) * self.page_bytes,
+            stalls: sum(|cpu| cpu.stalls),
+            stall_time: Nanos(sum(|cpu| cpu.stall_ns)),
+            lost_events: sum(|cpu| cpu.lost_events),
+            lost_hints: sum(|cpu| cpu.lost_hints),
+        }
+    }
+}
