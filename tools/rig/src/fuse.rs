@@ -1,0 +1,153 @@
+//! A one-file FUSE file system that keeps its bytes in memory and answers late.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+use fuser::{FileAttr, FileType, KernelConfig, Request, Session, SessionACL, consts};
+use fuser::{ReplyAttr, ReplyData, ReplyEmpty, ReplyWrite};
+use nix::libc::{EIO, c_int};
+use nix::mount::{MsFlags, mount};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+use crate::array::Array;
+
+enum Answer {
+    Read { offset: u64, bytes: usize, reply: ReplyData },
+    Write { bytes: u32, reply: ReplyWrite },
+}
+
+struct Image {
+    bytes: u64,
+    store: Arc<File>,
+    array: Arc<Mutex<Array>>,
+    answers: Sender<(Instant, Answer)>,
+}
+
+/// Mounts an image of `bytes` over the file at `path`, and serves it until the process ends.
+pub(crate) fn serve(path: &Path, bytes: u64, array: Arc<Mutex<Array>>) -> Result<()> {
+    let store = Arc::new(File::from(memfd_create("tip-rig", MFdFlags::MFD_CLOEXEC)?));
+    store.set_len(bytes)?;
+    let device = File::options().read(true).write(true).open("/dev/fuse");
+    let device = device.context("cannot open /dev/fuse")?;
+    let options = format!("fd={},rootmode=100600,user_id=0,group_id=0", device.as_raw_fd());
+    mount(Some("tip-rig"), path, Some("fuse"), MsFlags::empty(), Some(options.as_str()))
+        .context("cannot mount a FUSE file system; the rig needs root")?;
+    let (answers, queue) = mpsc::channel();
+    let image = Image { bytes, store: Arc::clone(&store), array, answers };
+    std::thread::spawn(move || answer_when_due(&store, &queue));
+    std::thread::spawn(move || Session::from_fd(image, device.into(), SessionACL::All).run());
+    Ok(())
+}
+
+/// The queue is bounded by FUSE's `max_background`.
+fn answer_when_due(store: &File, queue: &Receiver<(Instant, Answer)>) {
+    let _ = nix::sys::prctl::set_timerslack(1);
+    let mut waiting = BTreeMap::<(Instant, u64), Answer>::new();
+    let mut buffer = Vec::new();
+    for serial in 0.. {
+        while let Some(due) = waiting.first_entry().filter(|due| due.key().0 <= Instant::now()) {
+            match due.remove() {
+                Answer::Write { bytes, reply } => reply.written(bytes),
+                Answer::Read { offset, bytes, reply } => {
+                    buffer.resize(bytes, 0);
+                    match store.read_at(&mut buffer, offset) {
+                        Ok(length) => reply.data(&buffer[..length]),
+                        Err(_) => reply.error(EIO),
+                    }
+                }
+            }
+        }
+        let next = waiting.keys().next().map(|(due, _)| *due - Instant::now());
+        match queue.recv_timeout(next.unwrap_or(Duration::MAX)) {
+            Ok((due, answer)) => drop(waiting.insert((due, serial), answer)),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
+    }
+}
+
+impl Image {
+    fn delay(&self, offset: u64, bytes: u64, answer: Answer) {
+        let mut array = self.array.lock().expect("no holder panics");
+        if matches!(answer, Answer::Read { .. }) {
+            array.traffic.reads += 1;
+            array.traffic.bytes += bytes;
+        }
+        let _ = self.answers.send((array.submit(Instant::now(), offset, bytes), answer));
+    }
+}
+
+impl fuser::Filesystem for Image {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> Result<(), c_int> {
+        let _ = config.set_max_background(4096);
+        let _ = config.set_congestion_threshold(4096);
+        let _ = config.set_max_write(1 << 20);
+        config.add_capabilities(consts::FUSE_ASYNC_DIO).map_err(|_| EIO)
+    }
+
+    fn getattr(&mut self, _: &Request, ino: u64, _: Option<u64>, reply: ReplyAttr) {
+        let attributes = FileAttr {
+            ino,
+            size: self.bytes,
+            blocks: self.bytes / 512,
+            atime: UNIX_EPOCH,
+            mtime: UNIX_EPOCH,
+            ctime: UNIX_EPOCH,
+            crtime: UNIX_EPOCH,
+            kind: FileType::RegularFile,
+            perm: 0o600,
+            nlink: 1,
+            uid: 0,
+            gid: 0,
+            rdev: 0,
+            blksize: 4096,
+            flags: 0,
+        };
+        reply.attr(&Duration::from_secs(1 << 20), &attributes);
+    }
+
+    fn read(
+        &mut self,
+        _: &Request,
+        _: u64,
+        _: u64,
+        offset: i64,
+        size: u32,
+        _: i32,
+        _: Option<u64>,
+        reply: ReplyData,
+    ) {
+        let offset = offset as u64;
+        self.delay(offset, size.into(), Answer::Read { offset, bytes: size as usize, reply });
+    }
+
+    fn write(
+        &mut self,
+        _: &Request,
+        _: u64,
+        _: u64,
+        offset: i64,
+        data: &[u8],
+        _: u32,
+        _: i32,
+        _: Option<u64>,
+        reply: ReplyWrite,
+    ) {
+        let (offset, bytes) = (offset as u64, data.len() as u32);
+        match self.store.write_all_at(data, offset) {
+            Ok(()) => self.delay(offset, bytes.into(), Answer::Write { bytes, reply }),
+            Err(_) => reply.error(EIO),
+        }
+    }
+
+    fn fsync(&mut self, _: &Request, _: u64, _: u64, _: bool, reply: ReplyEmpty) {
+        reply.ok();
+    }
+}

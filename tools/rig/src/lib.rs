@@ -1,0 +1,15 @@
+//! An emulated disk array under a real file system, for tests and benchmarks.
+//!
+//! A FUSE file holds the bytes in memory and answers after the delay of the disks that own them.
+//! A loop device and ext4 or XFS lie over it, so the page cache and all above it are real.
+
+mod array;
+mod fuse;
+mod handle;
+pub mod reads;
+pub mod server;
+mod volume;
+
+pub use array::{MAX_DISKS, Media, Traffic};
+pub use handle::{Rig, built};
+pub use volume::FileSystem;
