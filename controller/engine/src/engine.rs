@@ -79,6 +79,11 @@ impl Engine {
         }
     }
 
+    /// The settings.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
     /// The unhinted hits that the engine must hear of. One that evicts must hear of all.
     pub fn sampling(&self) -> Sampling {
         self.lru.sampling()
@@ -135,6 +140,12 @@ impl Engine {
     /// How many of a stream's hints have not been read to their end.
     pub fn open_hints(&self, id: StreamId) -> usize {
         self.streams[id].open_hints()
+    }
+
+    /// Whether a stream has hints that the prefetcher has yet to consider.
+    pub fn has_unfetched(&self, id: StreamId) -> bool {
+        let stream = &self.streams[id];
+        stream.backlog.len() > 0 || stream.lanes.iter().any(|lane| !lane.wanted.is_empty())
     }
 
     /// How many more hints a stream has use for. This paces hints that cost I/O to prepare.

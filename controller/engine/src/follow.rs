@@ -172,14 +172,19 @@ impl Engine {
     }
 
     /// Takes it that the next `bytes` of a stream have been read, for when reads cannot be traced.
+    /// The count may include other reads, so it never passes a hint that is still to be fetched.
     pub fn advance(&mut self, now: Nanos, id: StreamId, bytes: u64) {
         self.now = now;
         self.streams[id].active_at = now;
         let mut bytes = bytes.saturating_add(self.streams[id].progress.unplaced_bytes);
         loop {
             self.expand(id, 1);
-            let Some(&entry) = self.streams[id].window.front() else { return };
-            let Some(rest) = bytes.checked_sub(entry.bytes.into()) else { break };
+            let stream = &self.streams[id];
+            let Some(&entry) = stream.window.front() else { break };
+            let wanted = stream.lanes.iter().any(|lane| lane.wanted.front() == Some(&stream.head));
+            let Some(rest) = bytes.checked_sub(entry.bytes.into()).filter(|_| !wanted) else {
+                break;
+            };
             bytes = rest;
             if entry.mask != 0 {
                 self.count_use(entry.slot, entry.mask, true, false);

@@ -1,0 +1,148 @@
+//! Carries out prefetches, and measures them.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::num::NonZero;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::time::{ClockId, clock_gettime};
+use rustix::fs::Advice;
+use tip_ebpf::device_name;
+use tip_engine::{DeviceId, Fetched, Nanos, PAGE_BYTES, Prefetch};
+
+use super::{FileSystem, Opener, Place};
+
+/// Completions are reported together, unless waiting for them has taken this long.
+const REPORT_AFTER: Duration = Duration::from_micros(300);
+
+/// A prefetch, and the way to its file if that is known.
+pub(crate) type Request = (Prefetch, Option<Arc<Place>>);
+
+/// What a device's settings mean for readahead.
+#[derive(Clone, Copy)]
+struct Limits {
+    /// The kernel silently cuts a longer request.
+    max_bytes: u64,
+    /// The kernel counts the thread's reads, which tells absent pages from cached ones for free.
+    counted: bool,
+    read_at: Instant,
+}
+
+impl Limits {
+    fn of(device: DeviceId, file: &File) -> Self {
+        const MAX_KNOWN: usize = 256;
+        static KNOWN: Mutex<BTreeMap<DeviceId, Limits>> = Mutex::new(BTreeMap::new());
+        let known = || KNOWN.lock().expect("no holder panics");
+        let fresh = |limits: &Self| limits.read_at.elapsed() < Duration::from_secs(5);
+        let limits = known().get(&device).copied().filter(fresh);
+        limits.unwrap_or_else(|| {
+            let limits = Self::read(device, file);
+            let mut known = known();
+            if known.len() == MAX_KNOWN {
+                known.clear();
+            }
+            known.insert(device, limits);
+            limits
+        })
+    }
+
+    fn read(device: DeviceId, file: &File) -> Self {
+        let name = device_name(device);
+        // A partition's queue is its disk's.
+        let settings = ["queue", "../queue"].into_iter().flat_map(|queue| {
+            ["max_sectors_kb", "read_ahead_kb"]
+                .map(|key| format!("/sys/dev/block/{name}/{queue}/{key}"))
+        });
+        let settings = settings.chain([format!("/sys/class/bdi/{name}/read_ahead_kb")]);
+        let value = |path| std::fs::read_to_string(path).ok()?.trim().parse::<u64>().ok();
+        let kilobytes = settings.filter_map(value).max().unwrap_or(128);
+        let kind = nix::sys::statfs::fstatfs(file).map(|status| FileSystem::of(&status));
+        Self {
+            max_bytes: (kilobytes / 4).max(1) * PAGE_BYTES,
+            counted: kind != Ok(FileSystem::Fuse) && Path::new("/proc/self/io").exists(),
+            read_at: Instant::now(),
+        }
+    }
+}
+
+fn pages_read_by_thread() -> u64 {
+    let sectors = getrusage(UsageWho::RUSAGE_THREAD).map_or(0, |usage| usage.block_reads());
+    (sectors as u64).div_ceil(PAGE_BYTES / 512)
+}
+
+fn processor_time() -> Nanos {
+    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map(Duration::from).unwrap_or_default().into()
+}
+
+/// A request that the disk is working on.
+struct Flight {
+    file: Arc<File>,
+    last_page: u64,
+    issued: Instant,
+    outcome: Fetched,
+}
+
+/// Issues `requests` in order, then waits for them. Each is passed to `report` exactly once.
+pub(crate) fn fetch(opener: &Opener, requests: &[Request], mut report: impl FnMut(Vec<Fetched>)) {
+    let (mut flights, mut done) = (Vec::new(), Vec::new());
+    let answer = |request: Prefetch, pages| Fetched {
+        request,
+        pages,
+        latency: Nanos(0),
+        driver_time: None,
+        hit_time: None,
+    };
+    for run in requests.chunk_by(|one, other| one.0.extent.file == other.0.extent.file) {
+        let (id, place) = (run[0].0.extent.file, run[0].1.as_deref());
+        let Some((file, size)) = place.and_then(|place| opener.open(id, place)) else {
+            done.extend(run.iter().map(|(request, _)| answer(*request, None)));
+            continue;
+        };
+        let (limits, file) = (Limits::of(id.device, &file), Arc::new(file));
+        let mut read_so_far = pages_read_by_thread();
+        for (request, _) in run {
+            let (start, end) = (request.extent.bytes().start, request.extent.bytes().end.min(size));
+            let (issued, clock) = (Instant::now(), request.probe.then(processor_time));
+            for offset in (start..end).step_by(limits.max_bytes as usize) {
+                let length = NonZero::new((end - offset).min(limits.max_bytes));
+                let _ = rustix::fs::fadvise(&*file, offset, length, Advice::WillNeed);
+            }
+            let driver_time = clock.map(|before| processor_time() - before);
+            let before = std::mem::replace(&mut read_so_far, pages_read_by_thread());
+            let asked = end.saturating_sub(start).div_ceil(PAGE_BYTES);
+            let pages = if limits.counted { asked.min(read_so_far - before) } else { asked };
+            let outcome = Fetched { driver_time, ..answer(*request, Some(pages)) };
+            if pages == 0 {
+                done.push(outcome);
+            } else {
+                let last_page = (end - 1) / PAGE_BYTES * PAGE_BYTES;
+                flights.push(Flight { file: Arc::clone(&file), last_page, issued, outcome });
+            }
+        }
+    }
+    let mut reported = Instant::now();
+    for flight in flights {
+        if !done.is_empty() && reported.elapsed() >= REPORT_AFTER {
+            report(std::mem::take(&mut done));
+            reported = Instant::now();
+        }
+        done.push(land(flight));
+    }
+    report(done);
+}
+
+/// Readahead gives no sign of its end, but a read of its last page waits for it.
+fn land(Flight { file, last_page, issued, mut outcome }: Flight) -> Fetched {
+    let mut page = [0; PAGE_BYTES as usize];
+    let _ = file.read_at(&mut page, last_page);
+    outcome.latency = issued.elapsed().into();
+    if outcome.request.probe {
+        let start = Instant::now();
+        outcome.hit_time = file.read_at(&mut page, last_page).ok().map(|_| start.elapsed().into());
+    }
+    outcome
+}

@@ -1,0 +1,12 @@
+//! Acts on the page cache. No descriptor outlives a job, so tip never keeps a file system from
+//! being unmounted or a deleted file's space from being freed.
+
+pub(crate) mod census;
+pub(crate) mod evict;
+pub(crate) mod fetch;
+mod names;
+mod open;
+mod residency;
+
+pub(crate) use names::Names;
+pub(crate) use open::{FileSystem, Opener, Place};

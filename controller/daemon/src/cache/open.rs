@@ -1,0 +1,104 @@
+//! Opens a file by a name that other users may be changing.
+
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use nix::sys::statfs::{self, Statfs};
+use rustix::fs::{Advice, CWD, FileType, Mode, OFlags, ResolveFlags};
+use rustix::io::Errno;
+use tip_ebpf::{Tracer, device_id};
+use tip_engine::FileId;
+
+/// The ways to a file.
+#[derive(Debug)]
+pub(crate) struct Place {
+    pub path: PathBuf,
+    /// A process that had it open, and the descriptor there.
+    pub holder: Option<(u32, u32)>,
+}
+
+/// The kinds of file system that tip must tell apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FileSystem {
+    /// Its files are in memory or made up on demand.
+    Memory,
+    /// Its files' pages belong to other files, so the tracer does not recognise them.
+    Overlay,
+    /// Its reads are not counted against the thread that asks.
+    Fuse,
+    Other,
+}
+
+impl FileSystem {
+    pub fn of(status: &Statfs) -> Self {
+        match status.filesystem_type() {
+            statfs::TMPFS_MAGIC | statfs::PROC_SUPER_MAGIC | statfs::SYSFS_MAGIC => Self::Memory,
+            statfs::OVERLAYFS_SUPER_MAGIC => Self::Overlay,
+            statfs::FUSE_SUPER_MAGIC => Self::Fuse,
+            _ => Self::Other,
+        }
+    }
+}
+
+/// Which files may be opened.
+#[derive(Clone)]
+pub(crate) enum Opener {
+    /// Those under the managed paths. Their names come from the kernel, and hold no links.
+    Managed(Arc<Tracer>),
+    /// Any that this process can read.
+    Own,
+}
+
+impl Opener {
+    /// The identity and size of a regular file that may be opened.
+    pub fn identify(&self, handle: impl AsFd) -> Option<(FileId, u64)> {
+        let status = rustix::fs::fstat(&handle).ok()?;
+        let (device, inode) = (device_id(status.st_dev), status.st_ino);
+        FileType::from_raw_mode(status.st_mode).is_file().then_some(())?;
+        let file = match self {
+            Self::Managed(tracer) => tracer.identify(handle.as_fd(), device, inode)?,
+            Self::Own => FileId { device, inode, generation: 0 },
+        };
+        Some((file, status.st_size as u64))
+    }
+
+    /// Opens `file` for reading and gives its size, unless something else has taken its place.
+    pub fn open(&self, file: FileId, place: &Place) -> Option<(File, u64)> {
+        // O_PATH has no effect on whatever is there now, be it a device or a pipe.
+        let flags = OFlags::PATH | OFlags::CLOEXEC;
+        let checked = |handle: Result<OwnedFd, Errno>| {
+            let handle = handle.ok()?;
+            let (_, size) = self.identify(&handle).filter(|(found, _)| *found == file)?;
+            Some((reopen(&handle)?, size))
+        };
+        let by_name = match self {
+            Self::Managed(_) => rustix::fs::openat2(
+                CWD,
+                &place.path,
+                flags,
+                Mode::empty(),
+                ResolveFlags::NO_SYMLINKS,
+            ),
+            Self::Own => rustix::fs::open(&place.path, flags, Mode::empty()),
+        };
+        checked(by_name).or_else(|| {
+            let (pid, fd) = place.holder?;
+            checked(rustix::fs::open(format!("/proc/{pid}/fd/{fd}"), flags, Mode::empty()))
+        })
+    }
+}
+
+/// Turns an `O_PATH` handle into one that reads exactly the pages asked for.
+pub(crate) fn reopen(handle: &OwnedFd) -> Option<File> {
+    let link = format!("/proc/self/fd/{}", handle.as_raw_fd());
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let file = match rustix::fs::open(&link, flags | OFlags::NOATIME, Mode::empty()) {
+        Err(Errno::PERM) => rustix::fs::open(&link, flags, Mode::empty()),
+        other => other,
+    };
+    let file = file.ok()?;
+    let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
+    Some(file.into())
+}

@@ -1,0 +1,54 @@
+//! Asks the kernel which pages of a file are cached.
+
+use std::fs::File;
+use std::num::NonZero;
+use std::os::fd::AsRawFd;
+
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use nix::unistd::{SysconfVar, sysconf};
+use tip_engine::{Extent, PAGE_BYTES};
+
+/// The same on every architecture.
+const SYS_CACHESTAT: libc::c_long = 451;
+
+/// How many of a range's pages are cached, and how many of those are not on the disk yet. `None`
+/// on kernels before 6.5.
+pub(crate) fn count(file: &File, extent: Extent) -> Option<(u64, u64)> {
+    let (range, mut counts) = ([extent.bytes().start, extent.pages * PAGE_BYTES], [0u64; 5]);
+    // SAFETY: the arrays have the layouts of `cachestat_range` and `cachestat`.
+    let result = unsafe {
+        libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0)
+    };
+    let [cached, dirty, writeback, ..] = counts;
+    (result == 0).then_some((cached, dirty + writeback))
+}
+
+/// The cached parts of `extent`. This takes a byte of memory for each of its pages.
+pub(crate) fn runs(file: &File, extent: Extent) -> Vec<Extent> {
+    let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(PAGE_BYTES, |n| n as u64);
+    let start = extent.bytes().start / page_bytes * page_bytes;
+    let length = extent.bytes().end - start;
+    let mut cached = vec![0u8; length.div_ceil(page_bytes) as usize];
+    let Some(length) = NonZero::new(length as usize) else { return Vec::new() };
+    // SAFETY: the mapping is new, is never touched and is gone on return. `cached` has a byte for
+    // each of its pages.
+    unsafe {
+        let map =
+            mmap(None, length, ProtFlags::PROT_NONE, MapFlags::MAP_SHARED, file, start as i64);
+        if let Ok(map) = map {
+            libc::mincore(map.as_ptr(), length.get(), cached.as_mut_ptr());
+            let _ = munmap(map, length.get());
+        }
+    }
+    let mut end = start / PAGE_BYTES;
+    let runs = cached.chunk_by(|one, other| one & 1 == other & 1).filter_map(|run| {
+        let first = end.max(extent.first);
+        end += run.len() as u64 * page_bytes / PAGE_BYTES;
+        (run[0] & 1 != 0).then_some(Extent {
+            first,
+            pages: end.min(extent.end()) - first,
+            ..extent
+        })
+    });
+    runs.collect()
+}

@@ -1,0 +1,69 @@
+//! Hands the engine's plan to the workers, and their results back.
+
+use tip_engine::{Evicted, Extent, Fetched, Nanos, Prefetch};
+
+use super::Controller;
+use crate::cache::{evict, fetch};
+
+/// One thread issues this many requests in their sorted order. It also holds their files open.
+const JOB_REQUESTS: usize = 32;
+
+impl Controller {
+    /// Returns whether the engine may have more to ask at once.
+    pub(super) fn carry_out_plan(&mut self) -> bool {
+        let plan = self.engine.plan(self.now);
+        if self.observe {
+            return self.pretend(&plan.evict, &plan.prefetch);
+        }
+        self.evict(&plan.evict);
+        // A probe's time is its own only if its thread has nothing else to issue.
+        for run in plan.prefetch.chunk_by(|one, other| !one.probe && !other.probe) {
+            run.chunks(JOB_REQUESTS).for_each(|requests| self.fetch(requests));
+        }
+        false
+    }
+
+    fn fetch(&self, requests: &[Prefetch]) {
+        let placed = requests.iter().map(|request| (*request, self.names.get(request.extent.file)));
+        let requests: Vec<_> = placed.collect();
+        let (opener, mailbox) = (self.opener.clone(), self.mailbox.clone());
+        self.cache_pool.run(move || {
+            fetch::fetch(&opener, &requests, |outcomes| {
+                mailbox.post(move |to| {
+                    outcomes.iter().for_each(|done| to.engine.fetched(to.now, done));
+                });
+            });
+        });
+    }
+
+    fn evict(&self, victims: &[Extent]) {
+        if victims.is_empty() {
+            return;
+        }
+        let files = victims.chunk_by(|one, other| one.file == other.file);
+        let files: Vec<_> = files.map(|run| (self.names.get(run[0].file), run.to_vec())).collect();
+        let (opener, mailbox) = (self.opener.clone(), self.mailbox.clone());
+        self.cache_pool.run(move || {
+            for (place, extents) in files {
+                let (outcomes, pages) = evict::evict(&opener, place.as_deref(), &extents);
+                mailbox.post(move |to| {
+                    to.evicted_pages += pages;
+                    outcomes.iter().for_each(|outcome| to.engine.evicted(to.now, outcome));
+                });
+            }
+        });
+    }
+
+    /// Answers the commands without carrying them out.
+    fn pretend(&mut self, victims: &[Extent], requests: &[Prefetch]) -> bool {
+        for &extent in victims {
+            self.engine.evicted(self.now, &Evicted { extent, kept: Vec::new(), dirty: false });
+        }
+        for &request in requests {
+            let (pages, latency) = (Some(0), Nanos(0));
+            let outcome = Fetched { request, pages, latency, driver_time: None, hit_time: None };
+            self.engine.fetched(self.now, &outcome);
+        }
+        !requests.is_empty()
+    }
+}

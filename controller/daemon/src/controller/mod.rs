@@ -1,0 +1,190 @@
+//! The loop: hear the kernel and the workers, ask the engine, hand out its commands.
+
+mod commands;
+mod upkeep;
+
+use std::collections::BTreeSet;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::time::Instant;
+
+use anyhow::Result;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use tip_ebpf::{Event, Events, Tracer};
+use tip_engine::{Config, DeviceId, Engine, Nanos};
+
+use crate::cache::{Names, Opener, Place};
+use crate::hints::Disclosures;
+use crate::mailbox::{Letter, MAX_LETTERS, Mailbox};
+use crate::pool::Pool;
+use crate::roots::Root;
+use upkeep::Upkeep;
+
+/// How often the ring is read while a program with hints is reading. Stalls wake the loop at once.
+const BUSY_POLL_MS: u16 = 1;
+/// The same while events only feed the estimates.
+const SLOW_POLL_MS: u16 = 20;
+const IDLE_POLL_MS: u16 = 1000;
+/// A ring that holds this much wakes the loop early.
+const WAKE_BYTES: u64 = 1 << 20;
+/// One round reads at most this many batches of events, which together exceed a full ring.
+const DRAIN_BATCHES: usize = 160;
+const DRAIN_EVENTS: usize = 1024;
+
+/// The settings of an engine that this loop drives.
+pub(crate) fn engine_for(config: Config) -> Engine {
+    Engine::new(Config { reaction: Nanos::millis(BUSY_POLL_MS.into()), ..config })
+}
+
+pub(crate) struct Controller {
+    pub engine: Engine,
+    pub now: Nanos,
+    pub names: Names,
+    pub hints: Disclosures,
+    pub opener: Opener,
+    pub mailbox: Mailbox,
+    pub path_pool: Pool,
+    pub roots: Arc<[Root]>,
+    /// Issue nothing.
+    pub observe: bool,
+    pub evicted_pages: u64,
+    pub stopping: bool,
+    /// The devices of an embedded controller's files, or `None` once one cannot be traced.
+    traceable: Option<BTreeSet<DeviceId>>,
+    tracing: Option<(Arc<Tracer>, Events)>,
+    cache_pool: Pool,
+    upkeep: Upkeep,
+    inbox: Receiver<Letter>,
+    epoll: Epoll,
+    started: Instant,
+}
+
+impl Controller {
+    pub fn new(engine: Engine, opener: Opener, mail: (Mailbox, Receiver<Letter>)) -> Result<Self> {
+        let controller = Self {
+            engine,
+            now: Nanos(0),
+            names: Names::default(),
+            hints: Disclosures::default(),
+            opener,
+            mailbox: mail.0,
+            path_pool: Pool::new("tip-open", 96),
+            roots: Arc::default(),
+            observe: false,
+            evicted_pages: 0,
+            stopping: false,
+            traceable: Some(BTreeSet::new()),
+            tracing: None,
+            cache_pool: Pool::new("tip-fetch", 128),
+            upkeep: Upkeep::default(),
+            inbox: mail.1,
+            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            started: Instant::now(),
+        };
+        controller.wake_on(&*controller.mailbox.bell)?;
+        Ok(controller)
+    }
+
+    fn wake_on(&self, source: impl AsFd) -> nix::Result<()> {
+        self.epoll.add(source, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))
+    }
+
+    pub fn tracer(&self) -> Option<&Tracer> {
+        self.tracing.as_ref().map(|(tracer, _)| &**tracer)
+    }
+
+    pub fn can_trace(&self) -> bool {
+        self.traceable.is_some()
+    }
+
+    /// Starts taking a tracer's events, unless they would miss some of the hinted files.
+    pub fn attach(&mut self, tracer: Arc<Tracer>) -> Result<()> {
+        if let Some(devices) = &self.traceable {
+            devices.iter().try_for_each(|device| tracer.watch(*device))?;
+            self.wake_on(&*tracer)?;
+            self.tracing = Some((Arc::clone(&tracer), Events::new(&tracer)?));
+        }
+        Ok(())
+    }
+
+    /// Has a device traced. If it cannot be, none is: a stream needs all of its reads or none.
+    pub fn watch(&mut self, device: DeviceId, traceable: bool) {
+        let new = self.traceable.as_mut().is_some_and(|devices| devices.insert(device));
+        if new && (!traceable || self.tracer().is_some_and(|tracer| tracer.watch(device).is_err()))
+        {
+            (self.traceable, self.tracing) = (None, None);
+        }
+    }
+
+    pub fn run(&mut self) {
+        let (mut events, mut letters, mut armed) = (Vec::new(), Vec::new(), false);
+        while !self.stopping {
+            // A worker's letter may rely on a name that it has just caused to be put in the ring.
+            letters.extend(self.inbox.try_iter().take(MAX_LETTERS));
+            let heard = self.hear_kernel(&mut events);
+            self.now = self.started.elapsed().into();
+            let more_mail = letters.len() == MAX_LETTERS;
+            letters.drain(..).for_each(|letter| letter(self));
+            self.open_paths();
+            let more_work = self.carry_out_plan();
+            self.keep_up();
+
+            let timeout = if more_mail || more_work {
+                0
+            } else if heard {
+                let busy = !self.hints.is_empty() || self.engine.config().evicts;
+                if busy { BUSY_POLL_MS } else { SLOW_POLL_MS }
+            } else if armed {
+                IDLE_POLL_MS
+            } else {
+                // An event may come just before the ring is armed, so look once more.
+                BUSY_POLL_MS
+            };
+            if heard || !armed {
+                self.tracer().inspect(|tracer| tracer.wake_at(if heard { WAKE_BYTES } else { 0 }));
+            }
+            armed = !heard;
+            if !self.stopping {
+                let _ = self.epoll.wait(&mut [EpollEvent::empty(); 2], timeout);
+            }
+        }
+    }
+
+    /// Handles all that is in the ring, and returns whether there was anything.
+    fn hear_kernel(&mut self, events: &mut Vec<Event>) -> bool {
+        let mut heard = false;
+        for _ in 0..DRAIN_BATCHES {
+            let Some((_, ring)) = &mut self.tracing else { break };
+            let emptied = ring.drain(events, DRAIN_EVENTS);
+            heard |= !events.is_empty();
+            self.now = self.started.elapsed().into();
+            events.drain(..).for_each(|event| self.handle(event));
+            if emptied {
+                break;
+            }
+        }
+        heard
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Read { owner, read, .. } => {
+                let stream = owner.and_then(|owner| self.hints.stream_of(owner));
+                self.engine.read(self.now, stream.as_slice(), &read);
+            }
+            Event::Inserted(folio) => {
+                self.engine.inserted(self.now, folio, folio.pages.ilog2() as u8);
+            }
+            Event::Removed(extent) => self.engine.removed(extent),
+            Event::Exit(pid) => self.forget_hints(pid),
+            Event::Name { file, root, path } => {
+                if let Some(root) = self.roots.get(root) {
+                    let path = root.path.iter().chain(&path).collect();
+                    self.names.set(self.now, file, Place { path, holder: None });
+                }
+            }
+            Event::Hint(call) => self.take_hint_call(*call),
+        }
+    }
+}

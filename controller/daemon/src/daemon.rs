@@ -1,0 +1,82 @@
+//! `tip daemon`: traces the managed files for all programs, until it is told to stop.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
+use tip_ebpf::{Scope, Tracer};
+use tip_engine::{Config, PAGE_BYTES};
+
+use crate::cache::Opener;
+use crate::controller::{Controller, engine_for};
+use crate::mailbox::Mailbox;
+use crate::serve::{http, socket::Claim};
+use crate::text::printable;
+use crate::{memory, roots, say};
+
+/// Linux's folios reach 2 MiB, and a budget must hold a few.
+pub const MIN_CACHE_SIZE: ByteSize = ByteSize::mib(4);
+
+/// What the daemon is started with.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The folders or files to manage.
+    pub paths: Vec<PathBuf>,
+    /// The control socket.
+    pub socket: PathBuf,
+    /// Where to serve metrics, if not at the default address.
+    pub metrics: Option<SocketAddr>,
+    /// The most page cache that the managed files may take.
+    pub cache_size: Option<ByteSize>,
+    /// Issue no prefetch and no eviction.
+    pub observe: bool,
+}
+
+/// Runs until SIGINT or SIGTERM.
+pub fn run(options: &Options) -> Result<()> {
+    let stop: SigSet = [Signal::SIGINT, Signal::SIGTERM].into_iter().collect();
+    stop.thread_block()?;
+    let config = match options.cache_size {
+        Some(size) => {
+            ensure!(
+                size >= MIN_CACHE_SIZE,
+                "a cache size of {size} is too small; give at least {MIN_CACHE_SIZE}"
+            );
+            Config::budgeted(size.as_u64() / PAGE_BYTES)
+        }
+        None => Config::advisory(memory::cache_pages()),
+    };
+    let roots = roots::find(&options.paths)?;
+    tip_ebpf::check_support()?;
+    let claim = Claim::new(&options.socket)?;
+    let metrics = http::listen(options.metrics)?;
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+
+    let engine = engine_for(config);
+    let tops: Vec<_> = roots.iter().map(|root| (root.device, root.inode)).collect();
+    let scope = Scope::Paths { roots: &tops, report_all: config.evicts };
+    let tracer = Arc::new(Tracer::load(scope, engine.sampling())?);
+    let mut controller =
+        Controller::new(engine, Opener::Managed(Arc::clone(&tracer)), Mailbox::new()?)?;
+    (controller.roots, controller.observe) = (roots.into(), options.observe);
+    controller.attach(tracer)?;
+
+    let mailbox = controller.mailbox.clone();
+    let address = metrics.map(|listener| http::serve(listener, mailbox.clone())).transpose()?;
+    claim.serve(mailbox.clone(), address)?;
+    std::thread::spawn(move || {
+        let _ = stop.wait();
+        mailbox.post(|controller| controller.stopping = true);
+    });
+
+    let verb = if options.observe { "observing" } else { "managing" };
+    controller.roots.iter().for_each(|root| say!("{verb} {}", printable(&root.path)));
+    address.inspect(|address| say!("metrics at http://{address}/metrics"));
+    controller.run();
+    Ok(())
+}

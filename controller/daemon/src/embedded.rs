@@ -1,0 +1,109 @@
+//! A controller inside `tip run`, for files that no daemon manages.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use tip_ebpf::{Scope, Tracer};
+use tip_engine::{Config, Pattern};
+
+use crate::cache::Opener;
+use crate::controller::{Controller, engine_for};
+use crate::hints::{Backlog, Target, Wish};
+use crate::mailbox::Mailbox;
+use crate::{memory, progress, say};
+
+/// How often an untraced command's progress is looked at.
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(10);
+/// Loading eBPF programs takes longer than many commands, so it waits for this many looks.
+const LOOKS_BEFORE_TRACING: u32 = 3;
+
+/// Prefetches for this process's descendants, until the process ends.
+#[derive(Clone)]
+pub struct Embedded {
+    mailbox: Mailbox,
+}
+
+fn say_reduced(cause: &dyn std::fmt::Display) {
+    say!("prefetching without tracing, so wrong hints and mapped reads go unnoticed: {cause}");
+}
+
+impl Embedded {
+    /// Starts the controller's thread.
+    pub fn start() -> Result<Self> {
+        let mail = Mailbox::new()?;
+        let embedded = Self { mailbox: mail.0.clone() };
+        std::thread::Builder::new().name("tip-control".into()).spawn(move || {
+            let engine = engine_for(Config::advisory(memory::cache_pages()));
+            match Controller::new(engine, Opener::Own, mail) {
+                Ok(mut controller) => controller.run(),
+                Err(error) => say!("cannot prefetch: {error:#}"),
+            }
+        })?;
+        Ok(embedded)
+    }
+
+    /// Adds hints, whose paths are absolute.
+    pub fn disclose(&self, hints: Vec<(PathBuf, Pattern)>) {
+        self.mailbox.post(|controller| {
+            for (path, pattern) in hints {
+                let target = Target::Path { path, caller: None };
+                controller.take_wish(std::process::id(), Wish { target, pattern });
+            }
+        });
+    }
+
+    /// How far the controller is with the hints.
+    pub fn backlog(&self) -> Option<Backlog> {
+        self.mailbox.ask(|controller| controller.hints.backlog(std::process::id()))
+    }
+
+    /// Keeps the controller in step with the command that has process id `child`.
+    pub fn follow(&self, child: u32) {
+        let may_trace = tip_ebpf::check_support().inspect_err(|error| say_reduced(error)).is_ok();
+        let embedded = self.clone();
+        // Without the thread, prefetching stops at its first limit, which harms nothing.
+        let _ = std::thread::Builder::new().spawn(move || embedded.estimate(child, may_trace));
+    }
+
+    /// Reports the command's byte count as its progress, until tracing takes over.
+    fn estimate(&self, child: u32, mut may_trace: bool) -> Option<()> {
+        let mut reported = 0;
+        for look in 1.. {
+            std::thread::sleep(PROGRESS_INTERVAL);
+            let bytes = progress::bytes_read(child).saturating_sub(reported);
+            reported += bytes;
+            let (traced, wanted) = self.mailbox.ask(move |controller| controller.advance(bytes))?;
+            if traced {
+                std::thread::sleep(100 * PROGRESS_INTERVAL);
+            } else if may_trace && wanted && look >= LOOKS_BEFORE_TRACING {
+                may_trace = false;
+                let embedded = self.clone();
+                let _ = std::thread::Builder::new().spawn(move || embedded.start_tracing());
+            }
+        }
+        Some(())
+    }
+
+    fn start_tracing(&self) -> Option<()> {
+        let sampling = self.mailbox.ask(|controller| controller.engine.sampling())?;
+        let attached = match Tracer::load(Scope::Descendants, sampling) {
+            Ok(tracer) => self.mailbox.ask(|controller| controller.attach(Arc::new(tracer)))?,
+            Err(error) => Err(error.into()),
+        };
+        attached.inspect_err(|error| say_reduced(error)).ok()
+    }
+}
+
+impl Controller {
+    /// Returns whether reads are traced, and whether tracing them could change anything.
+    fn advance(&mut self, bytes: u64) -> (bool, bool) {
+        let (traced, stream) = (self.tracer().is_some(), self.hints.stream_of(std::process::id()));
+        let Some(stream) = stream.filter(|_| !traced) else { return (traced, false) };
+        self.engine.advance(self.now, stream, bytes);
+        let cold = self.engine.tally(crate::hints::SOURCE).prefetched > 0;
+        let unfinished = self.hints.is_opening() || self.engine.has_unfetched(stream);
+        (false, self.can_trace() && cold && unfinished)
+    }
+}

@@ -1,0 +1,182 @@
+//! Takes disclosed hints from the hint call or `tip run` to the engine, in their order.
+
+mod discloser;
+mod identity;
+mod resolve;
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+use tip_ebpf::{Credentials, HintCall, Subject};
+use tip_engine::{Hint, SourceId, StreamId, Trust};
+use tip_wire::Request;
+
+use crate::cache::{FileSystem, Opener, Place};
+use crate::controller::Controller;
+use crate::status::HintCounts;
+use crate::text::printable;
+use discloser::Discloser;
+pub(crate) use discloser::{Target, Wish};
+use resolve::Outcome;
+
+pub(crate) const SOURCE: SourceId = SourceId(0);
+/// The memory that hints may take while they wait for their paths to be opened.
+const MAX_WAITING_BYTES: usize = 256 << 20;
+const MAX_WAITING_BYTES_EACH: usize = 64 << 20;
+
+/// How far the controller is with one process's hints.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Backlog {
+    /// It has enough for now. More would only wait, and past a limit be refused.
+    pub full: bool,
+    /// Paths that name nothing that the process may read.
+    pub unreadable: u64,
+    /// The first of them.
+    pub first_unreadable: Option<String>,
+}
+
+#[derive(Default)]
+pub(crate) struct Disclosures {
+    processes: HashMap<u32, Discloser>,
+    next_ticket: u64,
+    pub counts: HintCounts,
+}
+
+impl Disclosures {
+    pub fn stream_of(&self, pid: u32) -> Option<StreamId> {
+        self.processes.get(&pid).map(|process| process.stream)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.processes.is_empty()
+    }
+
+    pub fn pids(&self) -> Vec<u32> {
+        self.processes.keys().copied().collect()
+    }
+
+    /// Whether some hints have not reached the engine.
+    pub fn is_opening(&self) -> bool {
+        self.processes.values().any(|process| !process.is_drained())
+    }
+
+    pub fn backlog(&self, pid: u32) -> Backlog {
+        let Some(process) = self.processes.get(&pid) else { return Backlog::default() };
+        Backlog { full: process.bytes() > MAX_WAITING_BYTES_EACH / 16, ..process.report.clone() }
+    }
+
+    fn has_room(&self, pid: u32) -> bool {
+        self.processes.get(&pid).is_none_or(|process| process.bytes() < MAX_WAITING_BYTES_EACH)
+            && self.processes.values().map(Discloser::bytes).sum::<usize>() < MAX_WAITING_BYTES
+    }
+}
+
+impl Controller {
+    /// The record of a process's hints, made if the limits allow.
+    fn discloser(&mut self, pid: u32) -> Option<&mut Discloser> {
+        let known = self.hints.processes.contains_key(&pid);
+        if !known && let Ok(stream) = self.engine.open_stream(self.now, SOURCE, Trust::DISCLOSED) {
+            self.hints.processes.insert(pid, Discloser::new(stream));
+        }
+        if !self.hints.processes.contains_key(&pid) {
+            self.tracer().inspect(|tracer| tracer.unfollow(pid));
+        } else if self.hints.has_room(pid) {
+            return self.hints.processes.get_mut(&pid);
+        }
+        self.hints.counts.over_limit += 1;
+        None
+    }
+
+    pub(crate) fn take_hint_call(&mut self, call: HintCall) {
+        let HintCall { pid, thread, subject, message } = call;
+        if message == tip_wire::encode_cancel() {
+            return self.forget_hints(pid);
+        }
+        let Some(process) = self.discloser(pid) else { return };
+        let (target, pattern) = match (process.decode(thread, &message), subject) {
+            (Ok(None), _) => return,
+            (Ok(Some(Request::Cancel)), _) => return self.forget_hints(pid),
+            (Ok(Some(Request::Hint { path: None, pattern })), Subject::Open { fd, file, size }) => {
+                self.names.set_holder(self.now, file, (pid, fd));
+                (Target::Open { file, size }, pattern)
+            }
+            (Ok(Some(Request::Hint { path: Some(path), pattern })), Subject::Caller(caller)) => {
+                let Some(caller) = caller else { return self.hints.counts.over_limit += 1 };
+                (Target::Path { path, caller: Some(process.share(caller)) }, pattern)
+            }
+            _ => return self.hints.counts.malformed += 1,
+        };
+        self.take_wish(pid, Wish { target, pattern });
+    }
+
+    pub(crate) fn take_wish(&mut self, pid: u32, wish: Wish) {
+        let Some(process) = self.discloser(pid) else { return };
+        match wish.target {
+            // The reads of this hint may be the very next events.
+            Target::Open { file, size } if process.is_drained() => {
+                let stream = process.stream;
+                self.disclose(stream, Hint { file, size, pattern: wish.pattern });
+            }
+            _ => process.push(wish),
+        }
+    }
+
+    fn disclose(&mut self, stream: StreamId, hint: Hint) {
+        match self.engine.disclose(self.now, stream, hint) {
+            Ok(()) => self.hints.counts.accepted += 1,
+            Err(_) => self.hints.counts.over_limit += 1,
+        }
+    }
+
+    /// Ends a process's stream, because it has cancelled its hints or exited.
+    pub(crate) fn forget_hints(&mut self, pid: u32) {
+        if let Some(process) = self.hints.processes.remove(&pid) {
+            self.engine.close_stream(process.stream);
+        }
+        self.tracer().inspect(|tracer| tracer.unfollow(pid));
+    }
+
+    /// Starts opening as many hinted paths as the engine has use for.
+    pub(crate) fn open_paths(&mut self) {
+        for (&pid, process) in &mut self.hints.processes {
+            let appetite = self.engine.appetite(process.stream);
+            while let Some(wishes) = process.start_batch(self.hints.next_ticket, appetite) {
+                let (ticket, opener) = (self.hints.next_ticket, self.opener.clone());
+                let mailbox = self.mailbox.clone();
+                self.hints.next_ticket += 1;
+                self.path_pool.run(move || {
+                    let outcomes = resolve::resolve(&opener, pid, wishes);
+                    mailbox.post(move |controller| controller.paths_opened(pid, ticket, outcomes));
+                });
+            }
+        }
+    }
+
+    fn paths_opened(&mut self, pid: u32, ticket: u64, outcomes: Vec<Outcome>) {
+        let Some(process) = self.hints.processes.get_mut(&pid) else { return };
+        let (stream, outcomes) = (process.stream, process.finish_batch(ticket, outcomes));
+        for outcome in &outcomes {
+            if let Outcome::Unreadable(path) = outcome {
+                process.report.unreadable += 1;
+                process.report.first_unreadable.get_or_insert_with(|| printable(path));
+            }
+        }
+        for outcome in outcomes {
+            match outcome {
+                Outcome::Found { hint, name } => {
+                    if let (Opener::Own, Some((path, kind))) = (&self.opener, name) {
+                        self.names.set(self.now, hint.file, Place { path, holder: None });
+                        self.watch(hint.file.device, kind != FileSystem::Overlay);
+                    }
+                    self.disclose(stream, hint);
+                }
+                Outcome::Unreadable(_) => self.hints.counts.unreadable += 1,
+                Outcome::Unmanaged => self.hints.counts.unmanaged += 1,
+            }
+        }
+    }
+}
+
+/// Shared by a process's hints, since it seldom changes between them.
+type Caller = Arc<Credentials>;

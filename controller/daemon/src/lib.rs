@@ -1,0 +1,20 @@
+//! tip's controller. It feeds the engine with events and carries out its plans on the page cache,
+//! either as a [`daemon`] for all programs or [`Embedded`] for one command.
+
+mod cache;
+mod controller;
+pub mod daemon;
+mod embedded;
+mod hints;
+mod mailbox;
+mod memory;
+mod pool;
+mod progress;
+mod roots;
+mod serve;
+pub mod status;
+pub mod text;
+
+pub use embedded::Embedded;
+pub use hints::Backlog;
+pub use serve::socket::{Client, DEFAULT_SOCKET};

@@ -1,0 +1,74 @@
+//! Threads for work that waits on disks. They start on demand and end when idle, so a quiet daemon
+//! has none and a short command pays only for those it uses.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::time::Duration;
+
+const IDLE_LIFE: Duration = Duration::from_secs(10);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+#[derive(Default)]
+struct State {
+    jobs: VecDeque<Job>,
+    threads: usize,
+    idle: usize,
+}
+
+#[derive(Default)]
+struct Shared {
+    state: Mutex<State>,
+    wake: Condvar,
+}
+
+/// Runs jobs in the order given. The caller bounds how many are waiting.
+#[derive(Clone)]
+pub(crate) struct Pool {
+    name: &'static str,
+    max_threads: usize,
+    shared: Arc<Shared>,
+}
+
+impl Pool {
+    pub fn new(name: &'static str, max_threads: usize) -> Self {
+        Self { name, max_threads, shared: Arc::default() }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.shared.state.lock().expect("jobs run without the lock")
+    }
+
+    pub fn run(&self, job: impl FnOnce() + Send + 'static) {
+        let mut state = self.state();
+        state.jobs.push_back(Box::new(job));
+        if state.jobs.len() <= state.idle || state.threads == self.max_threads {
+            drop(state);
+            return self.shared.wake.notify_one();
+        }
+        state.threads += 1;
+        drop(state);
+        let pool = self.clone();
+        // If no thread can be had, the job waits for a busy one or for the next attempt.
+        if std::thread::Builder::new().name(self.name.into()).spawn(move || pool.work()).is_err() {
+            self.state().threads -= 1;
+        }
+    }
+
+    fn work(&self) {
+        loop {
+            let mut state = self.state();
+            state.idle += 1;
+            let waited =
+                self.shared.wake.wait_timeout_while(state, IDLE_LIFE, |s| s.jobs.is_empty());
+            let (mut state, _) = waited.expect("jobs run without the lock");
+            state.idle -= 1;
+            let Some(job) = state.jobs.pop_front() else {
+                state.threads -= 1;
+                return;
+            };
+            drop(state);
+            job();
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! The endpoint that Prometheus scrapes.
+
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+
+use anyhow::{Context, Result};
+
+use super::{PATIENCE, metrics, read_request, spawn_server};
+use crate::mailbox::Mailbox;
+use crate::say;
+
+const DEFAULT_PORT: u16 = 9917;
+
+/// A default address that is taken is no reason not to start. One that was asked for is.
+pub(crate) fn listen(asked: Option<SocketAddr>) -> Result<Option<TcpListener>> {
+    let address = asked.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
+    let listener = TcpListener::bind(address)
+        .with_context(|| format!("cannot serve metrics at {address} (--metrics sets the address)"));
+    match asked {
+        Some(_) => listener.map(Some),
+        None => Ok(listener.inspect_err(|error| say!("{error:#}")).ok()),
+    }
+}
+
+pub(crate) fn serve(listener: TcpListener, mailbox: Mailbox) -> Result<SocketAddr> {
+    let address = listener.local_addr()?;
+    let accept = move || listener.accept().map(|(connection, from)| (connection, from.ip()));
+    spawn_server(accept, move |connection| answer(connection, &mailbox))?;
+    Ok(address)
+}
+
+/// The method, and the path without its query. `Ok(None)` means that more is to come.
+fn parse(bytes: &[u8]) -> Result<Option<(&str, &str)>, httparse::Error> {
+    let mut headers = [httparse::EMPTY_HEADER; 64];
+    let mut request = httparse::Request::new(&mut headers);
+    let complete = request.parse(bytes)?.is_complete();
+    let path = request.path.and_then(|path| path.split('?').next());
+    Ok(request.method.zip(path).filter(|_| complete))
+}
+
+fn answer(mut caller: TcpStream, mailbox: &Mailbox) -> io::Result<()> {
+    caller.set_read_timeout(Some(PATIENCE))?;
+    caller.set_write_timeout(Some(PATIENCE))?;
+    let request = read_request(&caller, |bytes| parse(bytes) != Ok(None))?;
+    let request = parse(&request).ok().flatten();
+    let (code, body) = match request {
+        Some(("GET" | "HEAD", "/metrics")) => {
+            match mailbox.ask(|controller| controller.status(None)) {
+                Some(status) => ("200 OK", metrics::render(&status)),
+                None => ("503 Service Unavailable", "The daemon is stopping.\n".into()),
+            }
+        }
+        Some(_) => ("404 Not Found", "Ask for GET /metrics.\n".into()),
+        None => ("400 Bad Request", "Ask for GET /metrics.\n".into()),
+    };
+    let head = format!(
+        "HTTP/1.1 {code}\r\nContent-Type: {}; charset=utf-8\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        prometheus::TEXT_FORMAT,
+        body.len(),
+    );
+    let body = if matches!(request, Some(("HEAD", _))) { "" } else { &body };
+    caller.write_all((head + body).as_bytes())
+}

@@ -1,0 +1,95 @@
+//! The status in Prometheus's text format. Names are only ever added; `docs/metrics.md` lists them.
+
+use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
+
+use crate::status::{Device, Source, Status};
+
+/// Values by their label, or one value with an empty label. Those not measured yet are left out.
+type Series<'a> = Vec<(&'a str, Option<f64>)>;
+
+struct Page(Registry);
+
+impl Page {
+    /// A name that ends in `_total` is a counter. An empty `label` means none.
+    fn add(&self, name: &str, help: &str, label: &str, series: Series) {
+        let labels = usize::from(!label.is_empty());
+        let (options, keys) = (Opts::new(name, help).namespace("tip"), &[label][..labels]);
+        let series = series.into_iter().filter_map(|(key, value)| Some(([key], value?)));
+        let added = if name.ends_with("_total") {
+            CounterVec::new(options, keys).and_then(|all| {
+                series.for_each(|(key, value)| all.with_label_values(&key[..labels]).inc_by(value));
+                self.0.register(Box::new(all))
+            })
+        } else {
+            GaugeVec::new(options, keys).and_then(|all| {
+                series.for_each(|(key, value)| all.with_label_values(&key[..labels]).set(value));
+                self.0.register(Box::new(all))
+            })
+        };
+        added.expect("the names are valid and distinct");
+    }
+
+    fn value(&self, name: &str, help: &str, value: Option<f64>) {
+        self.add(name, help, "", vec![("", value)]);
+    }
+
+    fn count(&self, name: &str, help: &str, count: u64) {
+        self.value(name, help, Some(count as f64));
+    }
+
+    fn counts(&self, name: &str, help: &str, label: &str, counts: &[(&str, u64)]) {
+        self.add(
+            name,
+            help,
+            label,
+            counts.iter().map(|(key, n)| (*key, Some(*n as f64))).collect(),
+        );
+    }
+}
+
+#[rustfmt::skip]
+pub(super) fn render(status: &Status) -> String {
+    let (page, Status { reads, cache, model, hints, .. }) = (Page(Registry::new()), status);
+    page.counts("build_info", "The daemon's version", "version", &[(&status.version, 1)]);
+    page.count("observing", "1 if the daemon issues nothing", status.observe.into());
+    page.counts("read_bytes_total", "Bytes that programs read, by where they came from", "result",
+        &[("hit", reads.hit_bytes), ("prefetch_hit", reads.prefetch_hit_bytes), ("miss", reads.miss_bytes)]);
+    page.count("faults_total", "Page faults on mapped files", reads.faults);
+    page.count("stalls_total", "Times that a program waited for data", reads.stalls);
+    page.value("stall_seconds_total", "Time that programs waited for data", Some(reads.stall_seconds));
+    page.count("lost_events_total", "Events that did not fit the ring", status.lost_events);
+
+    page.counts("hints_total", "Hints, by what became of them", "result", &[
+        ("accepted", hints.accepted), ("malformed", hints.malformed), ("unreadable", hints.unreadable),
+        ("unmanaged", hints.unmanaged), ("over_limit", hints.over_limit), ("lost", hints.lost)]);
+    page.count("streams", "Open streams of hints", model.streams);
+    let by_source = |name, help, field: fn(&Source) -> u64| {
+        page.counts(name, help, "source", &status.sources.iter().map(|s| (&*s.name, field(s))).collect::<Vec<_>>());
+    };
+    by_source("prefetched_bytes_total", "Bytes that prefetches read from disk", |s| s.prefetched_bytes);
+    by_source("prefetch_used_bytes_total", "Prefetched bytes that a program read", |s| s.used_bytes);
+    by_source("prefetch_late_bytes_total", "Used bytes that a program had to wait for", |s| s.late_bytes);
+    by_source("prefetch_wasted_bytes_total", "Prefetched bytes that no program read in time", |s| s.wasted_bytes);
+
+    page.count("cache_size_bytes", "The cache that the engine plans for", cache.size_bytes);
+    page.value("cache_resident_bytes", "Cached bytes of managed files, under --cache-size", cache.resident_bytes.map(|n| n as f64));
+    page.count("cache_orphan_bytes", "Victims that are dirty or mapped, and cannot go yet", cache.orphan_bytes);
+    page.count("cache_inserted_bytes_total", "Bytes that entered the cache", cache.inserted_bytes);
+    page.count("cache_removed_bytes_total", "Bytes that left the cache", cache.removed_bytes);
+    page.count("cache_evicted_bytes_total", "Bytes that tip removed from the cache", cache.evicted_bytes);
+
+    page.count("lru_pages", "n: the pages that unhinted reads have", model.lru_pages);
+    page.value("lru_hit_ratio", "H(n): the estimated hit ratio of unhinted reads", Some(model.hit_ratio));
+    page.value("marginal_hit_ratio", "H'(n): what one more page would add to H(n)", Some(model.marginal_hit_ratio));
+    page.value("flush_cost_seconds", "The cost per access of flushing the least valuable hinted page, or 0", Some(model.flush_cost_seconds.unwrap_or(0.0)));
+    let by_device = |name, help, field: fn(&Device) -> Option<f64>| {
+        page.add(name, help, "device", status.devices.iter().map(|d| (&*d.device, field(d))).collect());
+    };
+    by_device("horizon_pages", "P: how far ahead prefetching pays", |d| Some(d.horizon_pages));
+    by_device("hit_seconds", "T_hit: the time to read a cached page", |d| d.hit_seconds);
+    by_device("driver_seconds", "T_driver: the processor time to fetch a page", |d| d.driver_seconds);
+    by_device("disk_seconds", "T_disk: the time of one request to an idle device", |d| d.disk_seconds);
+    by_device("prefetches_outstanding", "Prefetches in flight, in units of up to 64 KiB", |d| Some(d.outstanding.into()));
+    by_device("prefetches_limit", "The bound on prefetches in flight", |d| Some(d.limit.into()));
+    TextEncoder::new().encode_to_string(&page.0.gather()).expect("a string can be written to")
+}

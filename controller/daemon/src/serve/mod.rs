@@ -1,0 +1,62 @@
+//! Answers questions from other processes. None of them can change anything.
+
+pub(crate) mod http;
+mod metrics;
+pub(crate) mod socket;
+
+use std::io::{self, Read};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+/// A caller has this long to ask, and again to take the answer.
+const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_CALLS: usize = 128;
+const MAX_CALLS_EACH: usize = 32;
+const MAX_REQUEST_BYTES: usize = 8192;
+
+/// Answers each connection on a thread of its own. `accept` also names the caller, and one who has
+/// too many connections open is hung up on.
+fn spawn_server<Connection: Send + 'static, Who: Copy + PartialEq + Send + 'static>(
+    mut accept: impl FnMut() -> io::Result<(Connection, Who)> + Send + 'static,
+    answer: impl Fn(Connection) -> io::Result<()> + Clone + Send + 'static,
+) -> io::Result<()> {
+    struct Seat<Who: PartialEq>(Arc<Mutex<Vec<Who>>>, Who);
+    impl<Who: PartialEq> Drop for Seat<Who> {
+        fn drop(&mut self) {
+            let mut callers = self.0.lock().expect("no holder panics");
+            if let Some(seat) = callers.iter().position(|who| *who == self.1) {
+                callers.swap_remove(seat);
+            }
+        }
+    }
+    let callers = Arc::new(Mutex::new(Vec::new()));
+    let serve = move || {
+        loop {
+            let Ok((connection, who)) = accept() else {
+                std::thread::sleep(Duration::from_millis(50));
+                continue;
+            };
+            let mut seated = callers.lock().expect("no holder panics");
+            let own = seated.iter().filter(|other| **other == who).count();
+            if seated.len() < MAX_CALLS && own < MAX_CALLS_EACH {
+                seated.push(who);
+                drop(seated);
+                let (seat, answer) = (Seat(Arc::clone(&callers), who), answer.clone());
+                let _ = std::thread::Builder::new().spawn(move || drop((answer(connection), seat)));
+            }
+        }
+    };
+    std::thread::Builder::new().name("tip-serve".into()).spawn(serve).map(drop)
+}
+
+/// Reads until the request is `complete`, or the caller has stopped or passed a limit.
+fn read_request(mut from: impl Read, complete: impl Fn(&[u8]) -> bool) -> io::Result<Vec<u8>> {
+    let (start, mut request, mut piece) = (Instant::now(), Vec::new(), [0; 1024]);
+    while !complete(&request) && request.len() < MAX_REQUEST_BYTES && start.elapsed() < PATIENCE {
+        match from.read(&mut piece)? {
+            0 => break,
+            length => request.extend(&piece[..length]),
+        }
+    }
+    Ok(request)
+}

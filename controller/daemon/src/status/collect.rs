@@ -1,0 +1,72 @@
+//! Gathers the status from the engine and the probes.
+
+use std::net::SocketAddr;
+
+use tip_ebpf::{Tracer, device_name};
+use tip_engine::{PAGE_BYTES, SourceId};
+
+use super::{Cache, Device, HintCounts, Model, Reads, Source, Status};
+use crate::controller::Controller;
+use crate::hints;
+
+impl Controller {
+    fn source(&self, name: &str, id: SourceId) -> Source {
+        let tally = self.engine.tally(id);
+        Source {
+            name: name.into(),
+            prefetched_bytes: tally.prefetched * PAGE_BYTES,
+            used_bytes: tally.used * PAGE_BYTES,
+            late_bytes: tally.late * PAGE_BYTES,
+            wasted_bytes: tally.wasted * PAGE_BYTES,
+        }
+    }
+
+    pub(crate) fn status(&self, metrics: Option<SocketAddr>) -> Status {
+        let counters = self.tracer().map(Tracer::counters).unwrap_or_default();
+        let report = self.engine.report();
+        let devices = report.devices.iter().map(|device| Device {
+            device: device_name(device.device),
+            hit_seconds: device.hit,
+            driver_seconds: device.driver,
+            disk_seconds: device.disk,
+            horizon_pages: device.horizon,
+            outstanding: device.outstanding,
+            limit: device.limit,
+        });
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            uptime_seconds: self.now.seconds(),
+            observe: self.observe,
+            paths: self.roots.iter().map(|root| root.path.to_string_lossy().into()).collect(),
+            metrics_address: metrics.map(|address| address.to_string()),
+            reads: Reads {
+                hit_bytes: counters.hit_bytes,
+                prefetch_hit_bytes: counters.prefetch_hit_bytes,
+                miss_bytes: counters.miss_bytes,
+                faults: counters.faults,
+                stalls: counters.stalls,
+                stall_seconds: counters.stall_time.seconds(),
+            },
+            hints: HintCounts { lost: counters.lost_hints, ..self.hints.counts.clone() },
+            sources: vec![self.source("hints", hints::SOURCE)],
+            cache: Cache {
+                size_bytes: self.engine.config().capacity * PAGE_BYTES,
+                resident_bytes: report.resident_pages.map(|pages| pages * PAGE_BYTES),
+                orphan_bytes: report.orphan_pages * PAGE_BYTES,
+                inserted_bytes: counters.inserted_bytes,
+                removed_bytes: counters.removed_bytes,
+                evicted_bytes: self.evicted_pages * PAGE_BYTES,
+            },
+            model: Model {
+                streams: report.streams as u64,
+                lru_pages: report.lru_pages,
+                hit_ratio: report.hit_ratio,
+                marginal_hit_ratio: report.marginal_hit_ratio,
+                flush_cost_seconds: report.flush_cost,
+            },
+            devices: devices.collect(),
+            lost_events: counters.lost_events,
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! What the daemon reports. The fields are those of `tip status --json`: they are only ever added.
+
+mod collect;
+mod words;
+
+use serde::{Deserialize, Serialize};
+
+/// The daemon's state. Counts run from its start.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    /// The daemon's version.
+    pub version: String,
+    /// Its process id.
+    pub pid: u32,
+    /// How long it has been tracing.
+    pub uptime_seconds: f64,
+    /// It issues nothing.
+    pub observe: bool,
+    /// The managed paths, and the disks mounted under them.
+    pub paths: Vec<String>,
+    /// Where metrics are served.
+    pub metrics_address: Option<String>,
+    /// What programs read.
+    pub reads: Reads,
+    /// What became of hints.
+    pub hints: HintCounts,
+    /// What became of prefetches.
+    pub sources: Vec<Source>,
+    /// The managed files' pages.
+    pub cache: Cache,
+    /// The engine's estimates.
+    pub model: Model,
+    /// Each device's times.
+    pub devices: Vec<Device>,
+    /// Events that did not fit the ring. The counts of reads include them.
+    pub lost_events: u64,
+}
+
+/// Reads of managed files, in whole pages.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Reads {
+    /// Were cached already.
+    pub hit_bytes: u64,
+    /// Were there because tip had fetched them.
+    pub prefetch_hit_bytes: u64,
+    /// Had to be fetched by the program, or by the kernel's readahead for it.
+    pub miss_bytes: u64,
+    /// Page faults on mapped files.
+    pub faults: u64,
+    /// Times that a program waited for data.
+    pub stalls: u64,
+    /// How long they waited.
+    pub stall_seconds: f64,
+}
+
+/// Hints, by what became of them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HintCounts {
+    /// Reached the engine.
+    pub accepted: u64,
+    /// Were not valid messages.
+    pub malformed: u64,
+    /// Named a path that is missing, or that the caller may not read.
+    pub unreadable: u64,
+    /// Named something other than a regular file under a managed path.
+    pub unmanaged: u64,
+    /// Were past a limit.
+    pub over_limit: u64,
+    /// Did not fit the ring.
+    pub lost: u64,
+}
+
+/// The prefetches of one source of hints.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Source {
+    /// The source.
+    pub name: String,
+    /// Read from the disk.
+    pub prefetched_bytes: u64,
+    /// Read by a program afterwards.
+    pub used_bytes: u64,
+    /// Used, but the program had to wait for them.
+    pub late_bytes: u64,
+    /// Passed over, withdrawn or evicted before any program read them.
+    pub wasted_bytes: u64,
+}
+
+/// The managed files' share of the page cache.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Cache {
+    /// `--cache-size`, or else the memory that was available at the start.
+    pub size_bytes: u64,
+    /// What is cached now. Known only under `--cache-size`.
+    pub resident_bytes: Option<u64>,
+    /// Victims that are dirty or mapped, and cannot go yet.
+    pub orphan_bytes: u64,
+    /// Entered the cache.
+    pub inserted_bytes: u64,
+    /// Left it, for any reason.
+    pub removed_bytes: u64,
+    /// Left it at tip's command.
+    pub evicted_bytes: u64,
+}
+
+/// The quantities of the cost-benefit model.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Model {
+    /// Open streams of hints.
+    pub streams: u64,
+    /// `n`: the pages that unhinted reads have.
+    pub lru_pages: u64,
+    /// `H(n)`.
+    pub hit_ratio: f64,
+    /// `H'(n)`, per page.
+    pub marginal_hit_ratio: f64,
+    /// The cost per access of flushing the least valuable hinted page, if there is one.
+    pub flush_cost_seconds: Option<f64>,
+}
+
+/// One device's model. Times are absent until measured.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Device {
+    /// `MAJOR:MINOR`.
+    pub device: String,
+    /// `T_hit`.
+    pub hit_seconds: Option<f64>,
+    /// `T_driver`.
+    pub driver_seconds: Option<f64>,
+    /// `T_disk`.
+    pub disk_seconds: Option<f64>,
+    /// `P`.
+    pub horizon_pages: f64,
+    /// Prefetches in flight, in units of up to 64 KiB.
+    pub outstanding: u32,
+    /// The bound on that.
+    pub limit: u32,
+}

@@ -1,0 +1,119 @@
+//! The status for a person to read.
+
+use std::fmt::{self, Display, Formatter};
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+use super::Status;
+use crate::text::printable;
+
+fn time(seconds: Option<f64>) -> String {
+    let time = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    time.map_or("unmeasured".into(), |time| format!("{time:.1?}"))
+}
+
+impl Status {
+    fn write_reads(&self, out: &mut Formatter) -> fmt::Result {
+        let reads = &self.reads;
+        let all = reads.hit_bytes + reads.prefetch_hit_bytes + reads.miss_bytes;
+        if all == 0 {
+            return writeln!(out, "Reads      none yet");
+        }
+        let [hit, prefetched, missed] =
+            [reads.hit_bytes, reads.prefetch_hit_bytes, reads.miss_bytes]
+                .map(|bytes| 100.0 * bytes as f64 / all as f64);
+        let (all, stalled) = (ByteSize(all), time(Some(reads.stall_seconds)));
+        writeln!(
+            out,
+            "Reads      {all}: {hit:.1}% cached, {prefetched:.1}% prefetched, {missed:.1}% missed"
+        )?;
+        writeln!(out, "Stalls     {}, for {stalled} in all", reads.stalls)
+    }
+
+    fn write_hints(&self, out: &mut Formatter) -> fmt::Result {
+        let hints = &self.hints;
+        write!(out, "Hints      {} accepted", hints.accepted)?;
+        let others = [
+            (hints.unreadable, "for missing or forbidden files"),
+            (hints.unmanaged, "not for managed files"),
+            (hints.malformed, "malformed"),
+            (hints.over_limit, "past a limit"),
+            (hints.lost, "lost"),
+        ];
+        for (count, fate) in others.into_iter().filter(|(count, _)| *count > 0) {
+            write!(out, ", {count} {fate}")?;
+        }
+        writeln!(out, "; {} streams open", self.model.streams)?;
+        writeln!(
+            out,
+            "\n{:<10} {:>11} {:>11} {:>11} {:>11}",
+            "Source", "prefetched", "used", "late", "wasted"
+        )?;
+        for source in &self.sources {
+            write!(out, "{:<10}", printable(&source.name))?;
+            for bytes in
+                [source.prefetched_bytes, source.used_bytes, source.late_bytes, source.wasted_bytes]
+            {
+                write!(out, " {:>11}", ByteSize(bytes).to_string())?;
+            }
+            writeln!(out)?;
+        }
+        Ok(())
+    }
+
+    fn write_model(&self, out: &mut Formatter) -> fmt::Result {
+        let (cache, model) = (&self.cache, &self.model);
+        let (size, evicted) = (ByteSize(cache.size_bytes), ByteSize(cache.evicted_bytes));
+        match cache.resident_bytes.map(ByteSize) {
+            Some(resident) => {
+                writeln!(out, "\nCache      {resident} of {size}; {evicted} evicted")?;
+            }
+            None => writeln!(out, "\nCache      about {size}, which the kernel manages")?,
+        }
+        write!(
+            out,
+            "Model      H(n) {:.3}, H'(n) {:.1e} a page",
+            model.hit_ratio, model.marginal_hit_ratio
+        )?;
+        match model.flush_cost_seconds {
+            Some(cost) => writeln!(out, ", flush cost {cost:.1e} s an access")?,
+            None => writeln!(out)?,
+        }
+        for device in &self.devices {
+            let [disk, hit, driver] =
+                [device.disk_seconds, device.hit_seconds, device.driver_seconds].map(time);
+            let (name, horizon) = (printable(&device.device), device.horizon_pages);
+            writeln!(
+                out,
+                "Device     {name}: horizon {horizon:.0} pages, T_disk {disk}, T_hit {hit}, T_driver {driver}"
+            )?;
+        }
+        Ok(())
+    }
+}
+
+impl Display for Status {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        let (version, verb) =
+            (printable(&self.version), if self.observe { "Observing" } else { "Managing" });
+        writeln!(out, "tip {version}, process {}, up {:.0} s", self.pid, self.uptime_seconds)?;
+        for path in &self.paths {
+            writeln!(out, "{verb:<10} {}", printable(path))?;
+        }
+        if let Some(address) = &self.metrics_address {
+            writeln!(out, "Metrics    http://{}/metrics", printable(address))?;
+        }
+        self.write_reads(out)?;
+        self.write_hints(out)?;
+        self.write_model(out)?;
+        if self.lost_events > 0 {
+            writeln!(
+                out,
+                "Lost       {} events, which came faster than the daemon took them",
+                self.lost_events
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,63 @@
+//! `tip daemon`.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use bytesize::ByteSize;
+
+/// Manage the files under each PATH, in the foreground. Needs root
+#[derive(clap::Args)]
+pub struct Options {
+    /// A folder or file to manage, with the disks mounted under it
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    #[command(flatten)]
+    socket: crate::Socket,
+    /// Where to serve Prometheus metrics [default: 127.0.0.1:9917]
+    #[arg(long, value_name = "HOST:PORT", value_parser = address)]
+    metrics: Option<SocketAddr>,
+    /// Evict, so that the managed files take at most this much page cache: 512M, 4GiB, 10GB
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    cache_size: Option<ByteSize>,
+    /// Measure and predict, but prefetch and evict nothing
+    #[arg(long)]
+    observe: bool,
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or("give a host and a port, such as 127.0.0.1:9917".into())
+}
+
+/// A bare K, M, G or T is a power of 1,024, as it is for the kernel and systemd.
+fn size(text: &str) -> Result<ByteSize, String> {
+    const MAX: ByteSize = ByteSize::pib(1);
+    let bare = text.trim().to_ascii_lowercase().ends_with(['k', 'm', 'g', 't']);
+    let size = format!("{}{}", text.trim(), if bare { "iB" } else { "" }).parse().ok();
+    size.filter(|size| *size <= MAX).ok_or(format!("give a size up to {MAX}, such as 512M or 4GiB"))
+}
+
+pub fn main(options: Options) -> Result<ExitCode> {
+    let Options { paths, socket: crate::Socket { socket }, metrics, cache_size, observe } = options;
+    tip_daemon::daemon::run(&tip_daemon::daemon::Options {
+        paths,
+        socket,
+        metrics,
+        cache_size,
+        observe,
+    })?;
+    Ok(ExitCode::SUCCESS)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn sizes_are_read_as_admins_write_them() {
+        let bytes = |text| super::size(text).map(|size| size.as_u64()).ok();
+        assert_eq!(["64M", "64m", "64MiB", "64 mib", "67108864"].map(bytes), [Some(64 << 20); 5]);
+        assert_eq!(["1.5G", "1GB"].map(bytes), [Some(3 << 29), Some(1_000_000_000)]);
+        assert_eq!(["", "M", "-1G", "lots", "9999999T"].map(bytes), [None; 5]);
+    }
+}

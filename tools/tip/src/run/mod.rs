@@ -1,0 +1,104 @@
+//! `tip run`.
+
+mod child;
+mod hints_file;
+mod router;
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use tip_daemon::say;
+use tip_daemon::text::printable;
+use tip_hint::Pattern;
+
+use child::Signals;
+use router::Router;
+
+/// The exit status when tip itself fails, as for `env` and `timeout`.
+pub const OWN_FAILURE: u8 = 125;
+/// How long the command's start waits for the first hints to be on their way.
+const HEAD_START: Duration = Duration::from_millis(20);
+/// How long the end of a piped list of hints is waited for, to report its bad lines.
+const PIPE_PATIENCE: Duration = Duration::from_millis(100);
+
+/// A path, and the reads of it.
+type Hint = (PathBuf, Pattern);
+
+/// Run an unmodified command with hints. Streams, signals and exit status pass through
+#[derive(clap::Args)]
+pub struct Options {
+    /// The command's reads, in order, one a line: PATH, or PATH<TAB>OFFSET<TAB>LENGTH in bytes.
+    /// `-` is standard input. Without this, the arguments that name files are the hints
+    #[arg(long, value_name = "FILE")]
+    hints: Option<PathBuf>,
+    #[command(flatten)]
+    socket: crate::Socket,
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+fn open_hints(path: &Path) -> Result<File> {
+    let file = match path.to_str() {
+        Some("-") => std::io::stdin().as_fd().try_clone_to_owned()?.into(),
+        _ => File::open(path)?,
+    };
+    ensure!(!file.metadata()?.is_dir(), "it is a folder; list its files with `find` instead");
+    Ok(file)
+}
+
+pub fn main(Options { hints, socket, command }: Options) -> Result<ExitCode> {
+    let signals = Signals::hold()?;
+    let list = hints.as_deref().map(|path| {
+        open_hints(path).with_context(|| format!("cannot read hints from {}", printable(path)))
+    });
+    let list = list.transpose()?;
+    let piped = list.as_ref().is_some_and(|list| !list.metadata().is_ok_and(|list| list.is_file()));
+    let from_input = hints.as_deref() == Some(Path::new("-"));
+    let name = hints.map(|path| if from_input { "standard input".into() } else { printable(path) });
+
+    let router = Arc::new(Router::new(socket.socket));
+    let (progress, feeding) = mpsc::sync_channel(1);
+    let (feeder, arguments, label) = (Arc::clone(&router), command[1..].to_vec(), name.clone());
+    std::thread::Builder::new().name("tip-hints".into()).spawn(move || {
+        let mut started = Some(&progress);
+        let mut send = |hints: Vec<Hint>| {
+            feeder.send(hints);
+            started.take().map(|progress| progress.send(()));
+            feeder.wait_for_room();
+        };
+        match list.zip(label) {
+            Some((list, name)) => hints_file::read(list, send, |problem| say!("{name}: {problem}")),
+            None => arguments.chunks(hints_file::BATCH_LINES).for_each(|arguments| {
+                send(arguments.iter().map(|path| (path.into(), Pattern::whole_file())).collect());
+            }),
+        }
+    })?;
+    let _ = feeding.recv_timeout(HEAD_START);
+
+    let child = match signals.spawn(&command, from_input) {
+        Ok(child) => child,
+        Err(error) => {
+            say!("cannot run {}: {error}", printable(&command[0]));
+            return Ok(if error.kind() == ErrorKind::NotFound { 127 } else { 126 }.into());
+        }
+    };
+    router.follow(child.id());
+    let status = signals.wait(child)?;
+
+    router.close();
+    if let Some(name) = name {
+        while feeding.recv_timeout(if piped { PIPE_PATIENCE } else { Duration::MAX }).is_ok() {}
+        if let Some((count, first)) = router.unreadable() {
+            say!("{name}: {count} of the hinted paths could not be opened; the first is {first}");
+        }
+    }
+    Ok(child::end_like(status))
+}

@@ -1,0 +1,135 @@
+//! Sends each hint to the daemon if that manages its file, and to an embedded controller if not.
+
+use std::path::{Component, Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, OnceLock};
+use std::time::Duration;
+
+use tip_daemon::{Backlog, Client, Embedded, say};
+
+use super::Hint;
+
+/// A daemon that takes longer to answer is as good as none.
+const PATIENCE: Duration = Duration::from_millis(500);
+/// Resolving links waits for the disk, so only this many folders are tried as other names for a
+/// managed one. The embedded controller serves the rest.
+const MAX_LOOKUPS: usize = 16;
+
+/// The folders that the daemon manages, under all the names seen for them.
+struct Territory {
+    folders: Vec<PathBuf>,
+    looked_up: Vec<PathBuf>,
+}
+
+impl Territory {
+    fn holds(&self, path: &Path) -> bool {
+        let stays = |rest: &Path| !rest.components().any(|part| part == Component::ParentDir);
+        self.folders.iter().any(|folder| path.strip_prefix(folder).is_ok_and(stays))
+    }
+
+    fn claims(&mut self, path: &Path) -> bool {
+        let may_look = !self.folders.is_empty() && self.looked_up.len() < MAX_LOOKUPS;
+        let new = |folder: &&Path| may_look && !self.looked_up.iter().any(|seen| seen == folder);
+        if let Some(folder) = path.parent().filter(new).filter(|_| !self.holds(path)) {
+            self.looked_up.push(folder.into());
+            let managed = |name: &&Path| name.canonicalize().is_ok_and(|real| self.holds(&real));
+            let alias = folder.ancestors().take_while(managed).last();
+            self.folders.extend(alias.map(Path::to_owned));
+        }
+        self.holds(path)
+    }
+}
+
+pub struct Router {
+    daemon: Client,
+    territory: OnceLock<Mutex<Territory>>,
+    uses_daemon: AtomicBool,
+    /// The embedded controller and the command's process id, each once there is one.
+    own: Mutex<(Option<Embedded>, Option<u32>)>,
+    closed: AtomicBool,
+}
+
+impl Router {
+    pub fn new(socket: PathBuf) -> Self {
+        Self {
+            daemon: Client { socket, patience: PATIENCE },
+            territory: OnceLock::new(),
+            uses_daemon: false.into(),
+            own: Mutex::default(),
+            closed: false.into(),
+        }
+    }
+
+    pub fn send(&self, hints: Vec<Hint>) {
+        if self.closed.load(Ordering::Relaxed) {
+            return;
+        }
+        let territory = self.territory.get_or_init(|| {
+            let paths = self.daemon.status().map(|status| status.paths).unwrap_or_default();
+            Mutex::new(Territory {
+                folders: paths.iter().map(Into::into).collect(),
+                looked_up: Vec::new(),
+            })
+        });
+        let mut territory = territory.lock().expect("no holder panics");
+        let (here, mut own) = (std::env::current_dir().unwrap_or_default(), Vec::new());
+        for (path, pattern) in hints {
+            let path = here.join(path);
+            if territory.claims(&path) {
+                self.uses_daemon.store(true, Ordering::Relaxed);
+                // Only an argument that is too long to be a path can fail.
+                let _ = tip_hint::hint_path(path, &pattern);
+            } else {
+                own.push((path, pattern));
+            }
+        }
+        if let Some(embedded) = (!own.is_empty()).then(|| self.embed()).flatten() {
+            embedded.disclose(own);
+        }
+    }
+
+    fn embed(&self) -> Option<Embedded> {
+        let (embedded, child) = &mut *self.own.lock().expect("no holder panics");
+        if embedded.is_none() {
+            *embedded =
+                Embedded::start().inspect_err(|error| say!("cannot prefetch: {error:#}")).ok();
+            embedded.as_ref().zip(*child).inspect(|(embedded, child)| embedded.follow(*child));
+        }
+        embedded.clone()
+    }
+
+    /// Names the command's process.
+    pub fn follow(&self, pid: u32) {
+        let (embedded, child) = &mut *self.own.lock().expect("no holder panics");
+        *child = Some(pid);
+        embedded.as_ref().inspect(|embedded| embedded.follow(pid));
+    }
+
+    fn backlogs(&self) -> impl Iterator<Item = Backlog> {
+        let embedded = self.own.lock().expect("no holder panics").0.clone();
+        let daemon =
+            self.uses_daemon.swap(false, Ordering::Relaxed).then(|| self.daemon.backlog().ok());
+        self.uses_daemon.fetch_or(matches!(daemon, Some(Some(_))), Ordering::Relaxed);
+        daemon.flatten().into_iter().chain(embedded.and_then(|embedded| embedded.backlog()))
+    }
+
+    /// Waits until the controllers want more, so that a list of any length takes bounded memory.
+    pub fn wait_for_room(&self) {
+        while !self.closed.load(Ordering::Relaxed) && self.backlogs().any(|backlog| backlog.full) {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    /// Has later hints dropped, since the command has ended.
+    pub fn close(&self) {
+        self.closed.store(true, Ordering::Relaxed);
+    }
+
+    /// How many hinted paths could not be opened, and one of them.
+    pub fn unreadable(&self) -> Option<(u64, String)> {
+        let each = self
+            .backlogs()
+            .filter_map(|backlog| Some((backlog.unreadable, backlog.first_unreadable?)));
+        each.reduce(|(count, first), (more, _)| (count + more, first))
+    }
+}

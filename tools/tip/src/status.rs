@@ -1,0 +1,32 @@
+//! `tip status`.
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use tip_daemon::Client;
+
+/// Show what the daemon is doing. Exits 0 once it is tracing
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    socket: crate::Socket,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn main(options: Options) -> Result<ExitCode> {
+    let status =
+        Client { socket: options.socket.socket, patience: Duration::from_secs(5) }.status()?;
+    let text = if options.json {
+        serde_json::to_string_pretty(&status)? + "\n"
+    } else {
+        status.to_string()
+    };
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
