@@ -4,6 +4,7 @@
 //! A loop device and ext4 or XFS lie over it, so the page cache and all above it are real.
 
 mod array;
+mod daemon;
 mod fuse;
 mod handle;
 pub mod reads;
@@ -11,5 +12,6 @@ pub mod server;
 mod volume;
 
 pub use array::{MAX_DISKS, Media, Traffic};
+pub use daemon::Daemon;
 pub use handle::{Rig, built};
 pub use volume::FileSystem;

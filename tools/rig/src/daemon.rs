@@ -1,0 +1,98 @@
+//! A `tip daemon` with a socket of its own, driven through the command line.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::built;
+
+/// A running daemon. It is killed when this is dropped, or when the starting thread ends.
+pub struct Daemon {
+    process: Child,
+    command: Command,
+    home: TempDir,
+}
+
+impl Daemon {
+    /// Starts a daemon that manages `path`, and waits until it is tracing.
+    pub fn start(path: &Path, flags: &[&str]) -> Result<Self> {
+        let home = tempfile::Builder::new().prefix("tip-daemon.").tempdir()?;
+        fs::set_permissions(&home, Permissions::from_mode(0o755))?;
+        let mut command = Command::new(built("tip")?);
+        command.arg("daemon").arg(path).args(["--metrics", "127.0.0.1:0"]).args(flags);
+        command.arg("--socket").arg(home.path().join("socket"));
+        command.stderr(File::create(home.path().join("log"))?);
+        // SAFETY: prctl is async-signal-safe.
+        unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
+        let mut daemon = Self { process: command.spawn()?, command, home };
+        daemon.wait_until_ready()?;
+        Ok(daemon)
+    }
+
+    fn wait_until_ready(&mut self) -> Result<()> {
+        while self.status().is_err() {
+            if self.process.try_wait()?.is_some() {
+                bail!("{}", self.log().trim().trim_start_matches("tip: "));
+            }
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        Ok(())
+    }
+
+    /// Sends a signal, and waits for the daemon to end.
+    pub fn stop(&mut self, signal: Signal) -> Result<ExitStatus> {
+        kill(Pid::from_raw(self.pid() as i32), signal)?;
+        Ok(self.process.wait()?)
+    }
+
+    /// Starts a stopped daemon again, with the same command.
+    pub fn start_again(&mut self) -> Result<()> {
+        self.process = self.command.spawn()?;
+        self.wait_until_ready()
+    }
+
+    /// Its process id.
+    pub fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// Its control socket.
+    pub fn socket(&self) -> PathBuf {
+        self.home.path().join("socket")
+    }
+
+    /// What it has printed.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.home.path().join("log")).unwrap_or_default()
+    }
+
+    /// The output of `tip status --json`.
+    pub fn status(&self) -> Result<Value> {
+        let mut command = Command::new(built("tip")?);
+        let output = command.args(["status", "--json", "--socket"]).arg(self.socket()).output()?;
+        ensure!(output.status.success(), "{}{}", String::from_utf8_lossy(&output.stderr), self.log());
+        Ok(serde_json::from_slice(&output.stdout)?)
+    }
+
+    /// One count from the status, by a JSON pointer such as `/reads/hit_bytes`.
+    pub fn count(&self, pointer: &str) -> Result<u64> {
+        let count = self.status()?.pointer(pointer).and_then(Value::as_u64);
+        count.with_context(|| format!("the status has no count at {pointer}"))
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
