@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
-/* The hint call: fadvise64(fd, message, length, HINT_ADVICE). */
+/* The hint call: prctl(HINT_OPTION, fd, message, length, 0). */
 #pragma once
 
 /* Hints may fill this much of the ring, so that a flood of them leaves room for reads. */

@@ -103,7 +103,7 @@ struct cred {
 
 struct task_struct {
 	int pid;
-	unsigned long nvcsw;
+	unsigned int in_iowait : 1;
 	struct task_struct *real_parent;
 	struct task_struct *group_leader;
 	struct pid *thread_pid;

@@ -16,8 +16,6 @@ const volatile u32 page_scale;
 const volatile u32 sample_block_shift;
 const volatile u32 sample_threshold;
 const volatile u32 hint_syscall;
-/* A bit for each system call that reads files and waits for the data. */
-const volatile u64 read_syscalls[8];
 
 #define DEFINE_MAP(name, kind, entries, key_type, value_type)	\
 	struct {						\

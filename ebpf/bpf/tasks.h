@@ -4,14 +4,17 @@
 
 #define MAX_ANCESTORS 64
 #define MAX_PID_LEVELS 8
+/* A sleep for I/O belongs to a read if the task runs no longer than this in between. */
+#define STALL_GAP_NS 200000
 
 struct task_state {
 	u32 pid;
 	u32 owner;
 	u64 follow_epoch;
-	/* When the current read began or last got data, or 0; and the task's sleeps until then. */
-	u64 waiting_since;
-	u64 sleeps;
+	/* When the task last went to sleep for I/O, or woke from that. */
+	u64 io_switch_at;
+	/* How long it has slept in its latest run of such sleeps. */
+	u64 slept;
 	/* The read in progress. The kernel reports it again for each batch of folios. */
 	u64 mapping;
 	u64 index;
@@ -90,29 +93,44 @@ static __always_inline bool is_workload(const struct task_state *state)
 	return state->pid != own_pid && (state->owner || !descendants_only);
 }
 
-static __always_inline void start_waiting(struct task_state *state, struct task_struct *task)
+static __always_inline void begin_io_sleep(struct task_state *state)
 {
-	state->waiting_since = bpf_ktime_get_ns();
-	state->sleeps = task->nvcsw;
+	u64 now = bpf_ktime_get_ns();
+
+	if (now - state->io_switch_at > STALL_GAP_NS)
+		state->slept = 0;
+	state->io_switch_at = now;
 }
 
-/* How long the task has waited for data. Reads that did not sleep do not read the clock here. */
-static __always_inline u64 take_stall(struct task_state *state, struct task_struct *task)
+static __always_inline void end_io_sleep(struct task_state *state)
 {
-	u64 since = state->waiting_since;
+	u64 now = bpf_ktime_get_ns();
 
-	if (!since || state->sleeps == task->nvcsw)
+	if (state->io_switch_at)
+		state->slept += now - state->io_switch_at;
+	state->io_switch_at = now;
+}
+
+/* How long the task has just waited for data. Reads that did not sleep do not read the clock. */
+static __always_inline u64 take_stall(struct task_state *state)
+{
+	u64 slept = state->slept;
+
+	if (!slept)
 		return 0;
-	start_waiting(state, task);
+	state->slept = 0;
+	if (bpf_ktime_get_ns() - state->io_switch_at > STALL_GAP_NS)
+		return 0;
 	COUNT(stalls, 1);
-	COUNT(stall_ns, state->waiting_since - since);
-	return state->waiting_since - since;
+	COUNT(stall_ns, slept);
+	return slept;
 }
 
 static __always_inline void finish_read(struct task_state *state)
 {
-	if (state->mapping) {
+	if (state->likely_hits) {
 		COUNT(hits, state->likely_hits);
-		state->mapping = 0;
+		state->likely_hits = 0;
 	}
+	state->mapping = 0;
 }

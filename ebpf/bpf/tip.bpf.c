@@ -59,7 +59,6 @@ static __always_inline u64 file_pages(struct address_space *mapping)
 
 /* A managed file in the hands of the current task. */
 struct access {
-	struct task_struct *task;
 	struct task_state *state;
 	struct file_state *file;
 	struct event event;
@@ -74,8 +73,7 @@ static __always_inline bool begin(struct access *access, struct address_space *m
 		if (!access->file)
 			return false;
 	}
-	access->task = bpf_get_current_task_btf();
-	access->state = state_of(access->task);
+	access->state = state_of(bpf_get_current_task_btf());
 	return access->state != NULL;
 }
 
@@ -85,7 +83,7 @@ static __always_inline u64 account(struct access *access, struct address_space *
 {
 	struct event *event = &access->event;
 
-	event->stall_ns = take_stall(access->state, access->task);
+	event->stall_ns = take_stall(access->state);
 	take_fresh(span);
 	if (span->demanded) {
 		COUNT(misses, span->demanded);
@@ -107,24 +105,41 @@ static __always_inline u64 account(struct access *access, struct address_space *
 	return span->last - span->first + 1 - span->demanded - span->prefetched;
 }
 
+SEC("tp_btf/task_prctl_unknown")
+int BPF_PROG(on_prctl, int option, unsigned long fd, unsigned long message, unsigned long length)
+{
+	if (option == HINT_OPTION)
+		take_hint(fd, (void *)message, length);
+	return 0;
+}
+
+/* For kernels without that tracepoint. This slows every system call on the machine. */
 SEC("tp_btf/sys_enter")
 int BPF_PROG(on_syscall, struct pt_regs *regs, long number)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
-	struct task_state *state = bpf_task_storage_get(&tasks, task, 0, 0);
-
-	if (state) {
-		finish_read(state);
-		state->waiting_since = 0;
-		state->fault_mapping = 0;
-		if ((u64)number < 512 && read_syscalls[number >> 6 & 7] >> (number & 63) & 1)
-			start_waiting(state, task);
-	}
-	if (!descendants_only && number == hint_syscall) {
+	if (number == hint_syscall) {
 		u64 args[] = SYSCALL_ARGS(regs);
 
-		if ((int)args[3] == HINT_ADVICE)
-			take_hint(args[0], (void *)args[1], args[2]);
+		if ((int)args[0] == HINT_OPTION)
+			take_hint(args[1], (void *)args[2], args[3]);
+	}
+	return 0;
+}
+
+/* Times stalls here rather than at each read, so that cached reads pay nothing for it. */
+SEC("tp_btf/sched_switch")
+int BPF_PROG(on_switch, bool preempted, struct task_struct *prev, struct task_struct *next)
+{
+	struct task_state *state = bpf_task_storage_get(&tasks, prev, 0, 0);
+
+	if (state && BPF_CORE_READ_BITFIELD(prev, in_iowait))
+		begin_io_sleep(state);
+	else if (state && !preempted)
+		finish_read(state);
+	if (BPF_CORE_READ_BITFIELD(next, in_iowait)) {
+		state = bpf_task_storage_get(&tasks, next, 0, 0);
+		if (state)
+			end_io_sleep(state);
 	}
 	return 0;
 }
@@ -145,12 +160,14 @@ int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsign
 	if ((s64)span.last < (s64)index)
 		return 0;
 	if (state->mapping == span.mapping && state->last == span.last && state->index < index) {
-		take_stall(state, access.task);
+		take_stall(state);
 	} else {
 		finish_read(state);
 		state->likely_hits = account(&access, mapping, &span);
 		state->mapping = span.mapping;
 		state->last = span.last;
+		if (span.last == index)
+			finish_read(state);
 	}
 	state->index = index;
 	return 0;
@@ -175,7 +192,6 @@ int BPF_PROG(on_fault, struct address_space *mapping, unsigned long index)
 		state->fault_mapping = 0;
 	} else {
 		finish_read(state);
-		start_waiting(state, access.task);
 		state->fault_mapping = span.mapping;
 		state->fault_index = index;
 	}
@@ -194,8 +210,6 @@ int BPF_PROG(on_map, struct address_space *mapping, unsigned long first, unsigne
 
 	if (last < first || !begin(&access, mapping) || !is_workload(access.state))
 		return 0;
-	if (access.state->fault_mapping != span.mapping)
-		access.state->waiting_since = 0;
 	access.state->fault_mapping = 0;
 	account(&access, mapping, &span);
 	COUNT(hits, !access.event.flags);
@@ -246,9 +260,6 @@ int BPF_PROG(on_insert, struct folio *folio)
 	}
 	if (span.first <= span.last)
 		mark_fresh(span.mapping, span.first, span.last, own);
-	/* A task's first read began before the task had any state. */
-	if (!own && !state->waiting_since)
-		start_waiting(state, access.task);
 	return 0;
 }
 

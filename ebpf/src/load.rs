@@ -17,16 +17,16 @@ pub const MAX_DEVICES: usize = 64;
 /// The most managed paths.
 pub const MAX_ROOTS: usize = 256;
 
-const READ_SYSCALLS: [libc::c_long; 8] = [
-    libc::SYS_read,
-    libc::SYS_pread64,
-    libc::SYS_readv,
-    libc::SYS_preadv,
-    libc::SYS_preadv2,
-    libc::SYS_sendfile,
-    libc::SYS_splice,
-    libc::SYS_copy_file_range,
-];
+/// Where hint calls are caught.
+#[derive(Clone, Copy, PartialEq)]
+enum HintHook {
+    /// A tracepoint that only unknown `prctl` options reach. Linux has it from 6.14.
+    Prctl,
+    /// The entry to every system call.
+    Syscall,
+    /// Nowhere.
+    None,
+}
 
 /// Why there is no tracing.
 #[derive(Debug, thiserror::Error)]
@@ -93,8 +93,13 @@ impl Tracer {
         if std::env::var_os("TIP_BPF_LOG").is_none() {
             libbpf_rs::set_print(None);
         }
-        Self::attach(scope, sampling).map_err(|error| match error {
-            Error::Refused(_) if lacks_tracepoints() => Error::OldKernel,
+        let hook = match scope {
+            Scope::Descendants => HintHook::None,
+            Scope::Paths { .. } if has_tracepoint("task_prctl_unknown") => HintHook::Prctl,
+            Scope::Paths { .. } => HintHook::Syscall,
+        };
+        Self::attach(scope, sampling, hook).map_err(|error| match error {
+            Error::Refused(_) if !has_tracepoint("mm_filemap_get_pages") => Error::OldKernel,
             // Root of a user namespace has capabilities, but not over the kernel.
             Error::Refused(cause)
                 if cause.kind() == ErrorKind::PermissionDenied && !in_first_user_namespace() =>
@@ -105,7 +110,7 @@ impl Tracer {
         })
     }
 
-    fn attach(scope: Scope, sampling: Sampling) -> Result<Self, Error> {
+    fn attach(scope: Scope, sampling: Sampling, hook: HintHook) -> Result<Self, Error> {
         let (roots, report_all) = match scope {
             Scope::Paths { roots, report_all } => (roots, report_all),
             Scope::Descendants => (&[][..], false),
@@ -127,10 +132,9 @@ impl Tracer {
         settings.page_scale = page_bytes.ilog2() - tip_engine::PAGE_BYTES.ilog2();
         settings.sample_block_shift = sampling.block_shift;
         settings.sample_threshold = sampling.threshold;
-        settings.hint_syscall = libc::SYS_fadvise64 as u32;
-        for number in READ_SYSCALLS {
-            settings.read_syscalls[number as usize / 64] |= 1 << (number % 64);
-        }
+        settings.hint_syscall = libc::SYS_prctl as u32;
+        open.progs.on_prctl.set_autoload(hook == HintHook::Prctl);
+        open.progs.on_syscall.set_autoload(hook == HintHook::Syscall);
         let loaded = open.load()?;
 
         let maps = &loaded.maps;
@@ -160,19 +164,22 @@ impl Tracer {
             &programs.on_dirty,
             &programs.on_exit,
             &programs.on_insert,
-            &programs.on_syscall,
+            &programs.on_switch,
             &programs.on_read,
             &programs.on_fault,
             &programs.on_map,
+            &programs.on_prctl,
+            &programs.on_syscall,
         ];
-        tracer.links = links.iter().map(|program| program.attach()).collect::<Result<_, _>>()?;
+        let links = links.iter().filter(|program| program.autoload());
+ tracer.links = links.map(|program| program.attach()).collect::<Result<_, _>>()?;
         Ok(tracer)
     }
 }
 
-fn lacks_tracepoints() -> bool {
-    let lacks = |btf: Btf| btf.type_by_name::<Typedef>("btf_trace_mm_filemap_get_pages").is_none();
-    Btf::from_vmlinux().is_ok_and(lacks)
+fn has_tracepoint(name: &str) -> bool {
+    let has = |btf: Btf| btf.type_by_name::<Typedef>(&format!("btf_trace_{name}")).is_some();
+    Btf::from_vmlinux().is_ok_and(has)
 }
 
 fn in_first_user_namespace() -> bool {

@@ -143,8 +143,9 @@ impl Tracer {
 
     /// Names an open file as events will, if it is managed. Its name is in the ring on return.
     pub fn identify(&self, fd: BorrowedFd, device: DeviceId, inode: u64) -> Option<FileId> {
-        // SAFETY: the kernel rejects the advice, and touches no memory for it.
-        unsafe { libc::posix_fadvise(fd.as_raw_fd(), 0, 0, tip_wire::ADVICE) };
+        let (fd, zero) = (libc::c_long::from(fd.as_raw_fd()), 0 as libc::c_ulong);
+        // SAFETY: the kernel rejects the option, and touches no memory for it.
+        unsafe { libc::prctl(tip_wire::OPTION, fd, zero, zero, zero) };
         let value = self.maps.files.lookup(&file_key(device, inode), MapFlags::ANY).ok()??;
         let state: file_state = take(&mut &value[..])?;
         (state.managed != 0).then_some(FileId { device, inode, generation: state.generation })

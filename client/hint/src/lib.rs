@@ -48,7 +48,7 @@ fn disclose(fd: RawFd, path: Option<&Path>, pattern: &Pattern) -> io::Result<()>
 
 /// The message has just been written, so it is in memory: eBPF cannot fault it in.
 fn call(fd: RawFd, message: &[u8]) {
-    let (address, length) = (message.as_ptr().expose_provenance(), message.len());
-    // SAFETY: the kernel rejects the advice, and a probe at most reads the message meanwhile.
-    unsafe { libc::posix_fadvise(fd, address as _, length as _, tip_wire::ADVICE) };
+    let (fd, zero) = (libc::c_long::from(fd), 0 as libc::c_ulong);
+    // SAFETY: the kernel rejects the option, and a probe at most reads the message meanwhile.
+    unsafe { libc::prctl(tip_wire::OPTION, fd, message.as_ptr(), message.len(), zero) };
 }

@@ -1,6 +1,6 @@
 //! The message format of the hint call, shared by the client library and the daemon.
 //!
-//! A hint is `fadvise64(fd, address, length, ADVICE)`. The kernel rejects the unknown advice, but
+//! A hint is `prctl(OPTION, fd, address, length, 0)`. The kernel rejects the unknown option, but
 //! an eBPF program has copied the message at `address` by then. `docs/hints.md` gives the layout.
 
 #![forbid(unsafe_code)]
@@ -8,7 +8,7 @@
 mod message;
 mod pattern;
 
-pub use message::{ADVICE, Assembler, MAX_MESSAGE_BYTES, MAX_PATH_BYTES, Request, VERSION};
+pub use message::{OPTION, Assembler, MAX_MESSAGE_BYTES, MAX_PATH_BYTES, Request, VERSION};
 pub use message::{encode_cancel, encode_hint};
 pub use pattern::{MAX_OFFSET, MAX_RANGES, MAX_STRIDES, Pattern, Range, Stride};
 

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use crate::{Error, MAX_RANGES, Pattern, Range, Stride};
 
-/// The `fadvise` advice that marks a hint: "TIPH" in ASCII.
-pub const ADVICE: i32 = 0x5449_5048;
+/// The `prctl` option that marks a hint: "TIPH" in ASCII.
+pub const OPTION: i32 = 0x5449_5048;
 /// The version of the message layout.
 pub const VERSION: u8 = 1;
 /// The longest message. A longer list of ranges travels in several.

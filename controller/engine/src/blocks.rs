@@ -1,8 +1,10 @@
 //! The engine's picture of the cache: one record for each block that is hinted or resident.
 
+use std::hash::BuildHasher;
 use std::ops::{Index, IndexMut, Range};
 
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
@@ -89,7 +91,9 @@ struct Ends {
 #[derive(Debug)]
 pub(crate) struct Blocks {
     pub shift: u32,
-    slots: HashMap<Key, Slot>,
+    /// Holds no keys, so that it stays in the processor's cache when the table does not.
+    slots: HashTable<Slot>,
+    hasher: RandomState,
     table: Slab<Block>,
     queues: [Ends; 3],
     resident_pages: u64,
@@ -102,7 +106,7 @@ pub(crate) fn count(mask: u64) -> u64 {
 impl Blocks {
     pub fn new(shift: u32) -> Self {
         let queues = [Ends { oldest: NONE, newest: NONE, pages: 0 }; 3];
-        Self { shift, slots: HashMap::default(), table: Slab::new(), queues, resident_pages: 0 }
+        Self { shift, slots: HashTable::new(), hasher: RandomState::default(), table: Slab::new(), queues, resident_pages: 0 }
     }
 
     /// The blocks that an extent touches, each with the mask of its pages.
@@ -127,12 +131,12 @@ impl Blocks {
     }
 
     pub fn find(&self, key: Key) -> Option<Slot> {
-        self.slots.get(&key).copied()
+        self.slots.find(self.hasher.hash_one(key), |slot| self[*slot].key == key).copied()
     }
 
     pub fn find_or_add(&mut self, key: Key) -> Slot {
-        *self.slots.entry(key).or_insert_with(|| {
-            Slot(self.table.insert(Block {
+        self.find(key).unwrap_or_else(|| {
+            let slot = Slot(self.table.insert(Block {
                 key,
                 resident: 0,
                 unread: 0,
@@ -148,14 +152,19 @@ impl Blocks {
                 stamp: Nanos(0),
                 older: NONE,
                 newer: NONE,
-            }) as u32)
+            }) as u32);
+            let hash_of = |slot: &Slot| self.hasher.hash_one(self.table[slot.0 as usize].key);
+            self.slots.insert_unique(hash_of(&slot), slot, hash_of);
+            slot
         })
     }
 
     pub fn remove(&mut self, slot: Slot) {
         self.set_resident(slot, 0);
         let block = self.table.remove(slot.0 as usize);
-        self.slots.remove(&block.key);
+        if let Ok(entry) = self.slots.find_entry(self.hasher.hash_one(block.key), |at| *at == slot) {
+            entry.remove();
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -170,7 +179,7 @@ impl Blocks {
     pub fn shrink(&mut self) {
         if self.table.is_empty() {
             self.table = Slab::new();
-            self.slots = HashMap::default();
+            self.slots = HashTable::new();
         }
     }
 

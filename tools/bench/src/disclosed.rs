@@ -27,7 +27,7 @@ fn with_baselines(ways: &[Way]) -> Vec<Way> {
 }
 
 /// Copies this machine's C headers, and the Rust sources that cargo has fetched if those are few.
-fn grep_case(stage: &Stage) -> Result<Case> {
+fn copy_sources(stage: &Stage) -> Result<Vec<PathBuf>> {
     let home = std::env::home_dir().unwrap_or_default().join(".cargo");
     let cargo = std::env::var_os("CARGO_HOME").map_or(home, PathBuf::from).join("registry/src");
     let trees = [Path::new("/usr/include"), &cargo].map(|tree| WalkDir::new(tree).sort_by_file_name());
@@ -42,10 +42,20 @@ fn grep_case(stage: &Stage) -> Result<Case> {
         files.push(copy);
     }
     ensure!(files.len() >= MIN_SOURCE_FILES, "found only {} source files to search", files.len());
-    let list = stage.scratch("sources.list");
+    Ok(files)
+}
+
+/// The files as `find` lists them.
+fn in_folder_order(stage: &Stage) -> Vec<PathBuf> {
+    let entries = WalkDir::new(stage.data().join("sources")).into_iter().flatten();
+    entries.filter(|entry| entry.file_type().is_file()).map(|entry| entry.into_path()).collect()
+}
+
+fn grep_case(stage: &Stage, order: &str, files: Vec<PathBuf>) -> Result<Case> {
+    let (data, list) = (stage.data().join("sources"), stage.scratch("sources.list"));
     reads::save(&list, &files.iter().map(|path| Read { path: path.clone(), range: None }).collect::<Vec<_>>())?;
     Ok(Case {
-        name: format!("grep, {} source files", files.len()),
+        name: format!("grep, {} files {order}", files.len()),
         command: ["grep", "-c", "-a", "include"].map(Into::into).into(),
         files,
         data,
@@ -101,7 +111,10 @@ pub fn grep() -> Result<Table> {
     let mut stage = Stage::emulated()?;
     let mut table = cold_on("Searching small files", &stage);
     let ways = with_baselines(&[RIPGREP, Way::TipRun, Way::TipRunWithDaemon]);
-    grep_case(&stage)?.race(&mut stage, &ways, &mut table)?;
+    let as_written = copy_sources(&stage)?;
+    for (order, files) in [("from find", in_folder_order(&stage)), ("in disk order", as_written)] {
+        grep_case(&stage, order, files)?.race(&mut stage, &ways, &mut table)?;
+    }
     Ok(table)
 }
 
@@ -161,7 +174,8 @@ pub fn demo() -> Result<Table> {
     })?;
     let mut table = cold_on("Unmodified programs", &stage);
     let ways = [Way::Plain, Way::TipRun];
-    grep_case(&stage)?.race(&mut stage, &ways, &mut table)?;
+    copy_sources(&stage)?;
+    grep_case(&stage, "from find", in_folder_order(&stage))?.race(&mut stage, &ways, &mut table)?;
     random_case(&stage, "2,000 random reads", 0)?.race(&mut stage, &ways, &mut table)?;
     Ok(table)
 }

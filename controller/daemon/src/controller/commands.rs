@@ -6,7 +6,7 @@ use super::Controller;
 use crate::cache::{evict, fetch};
 
 /// One thread issues this many requests in their sorted order. It also holds their files open.
-const JOB_REQUESTS: usize = 32;
+const JOB_REQUESTS: usize = 256;
 
 impl Controller {
     /// Returns whether the engine may have more to ask at once.
