@@ -11,6 +11,9 @@ struct task_state {
 	u32 pid;
 	u32 owner;
 	u64 follow_epoch;
+	/* The file that the task last used, which saves looking it up again. */
+	struct file_id managed;
+	u64 managed_epoch;
 	/* When the task last went to sleep for I/O, or woke from that. */
 	u64 io_switch_at;
 	/* How long it has slept in its latest run of such sleeps. */

@@ -60,21 +60,39 @@ static __always_inline u64 file_pages(struct address_space *mapping)
 /* A managed file in the hands of the current task. */
 struct access {
 	struct task_state *state;
-	struct file_state *file;
 	struct event event;
 };
 
 static __always_inline bool begin(struct access *access, struct address_space *mapping)
 {
-	if (!identify(mapping, &access->event.file))
+	struct file_id *id = &access->event.file;
+	struct task_state *state;
+	u64 epoch;
+
+	if (!identify(mapping, id))
 		return false;
-	if (!descendants_only) {
-		access->file = managed_state(mapping->host, &access->event.file, false);
-		if (!access->file)
-			return false;
-	}
-	access->state = state_of(bpf_get_current_task_btf());
-	return access->state != NULL;
+	state = access->state = state_of(bpf_get_current_task_btf());
+	if (!state || descendants_only)
+		return state != NULL;
+	epoch = knob(KNOB_CHECK_EPOCH);
+	if (state->managed_epoch == epoch && state->managed.inode == id->inode &&
+	    state->managed.device == id->device && state->managed.generation == id->generation)
+		return true;
+	if (!managed_state(mapping->host, id, false))
+		return false;
+	state->managed = *id;
+	state->managed_epoch = epoch;
+	return true;
+}
+
+static __always_inline void emit_named(struct access *access, struct address_space *mapping,
+				       bool urgent)
+{
+	struct file_id *id = &access->event.file;
+
+	if (!descendants_only)
+		announce(mapping->host, id, managed_state(mapping->host, id, false));
+	emit(&access->event, sizeof(access->event), urgent);
 }
 
 /* Counts and reports a read of `span`. Returns how many of its pages were not fresh. */
@@ -97,11 +115,10 @@ static __always_inline u64 account(struct access *access, struct address_space *
 	event->pid = access->state->pid;
 	event->owner = access->state->owner;
 	set_pages(event, span);
-	if (report_all || event->flags || event->owner || is_sampled(event)) {
-		if (report_all || event->flags)
-			announce(mapping->host, &event->file, access->file);
-		emit(event, sizeof(*event), event->owner && event->stall_ns);
-	}
+	if (report_all || event->flags)
+		emit_named(access, mapping, event->owner && event->stall_ns);
+	else if (event->owner || is_sampled(event))
+		emit(event, sizeof(*event), false);
 	return span->last - span->first + 1 - span->demanded - span->prefetched;
 }
 
@@ -242,8 +259,7 @@ int BPF_PROG(on_insert, struct folio *folio)
 	if (report_all && !own) {
 		access.event.kind = EVENT_INSERT;
 		set_pages(&access.event, &span);
-		announce(mapping->host, &access.event.file, access.file);
-		emit(&access.event, sizeof(access.event), false);
+		emit_named(&access, mapping, false);
 	}
 	/* A page past the end is being written, not read. */
 	if (span.first >= file_pages(mapping))

@@ -172,7 +172,7 @@ impl Tracer {
             &programs.on_syscall,
         ];
         let links = links.iter().filter(|program| program.autoload());
- tracer.links = links.map(|program| program.attach()).collect::<Result<_, _>>()?;
+        tracer.links = links.map(|program| program.attach()).collect::<Result<_, _>>()?;
         Ok(tracer)
     }
 }

@@ -8,7 +8,7 @@
 mod message;
 mod pattern;
 
-pub use message::{OPTION, Assembler, MAX_MESSAGE_BYTES, MAX_PATH_BYTES, Request, VERSION};
+pub use message::{Assembler, MAX_MESSAGE_BYTES, MAX_PATH_BYTES, OPTION, Request, VERSION};
 pub use message::{encode_cancel, encode_hint};
 pub use pattern::{MAX_OFFSET, MAX_RANGES, MAX_STRIDES, Pattern, Range, Stride};
 

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use tip_ebpf::{Scope, Tracer};
 use tip_engine::{Config, PAGE_BYTES};
@@ -54,8 +53,6 @@ pub fn run(options: &Options) -> Result<()> {
     tip_ebpf::check_support()?;
     let claim = Claim::new(&options.socket)?;
     let metrics = http::listen(options.metrics)?;
-    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
 
     let engine = engine_for(config);
     let tops: Vec<_> = roots.iter().map(|root| (root.device, root.inode)).collect();

@@ -69,12 +69,15 @@ impl Embedded {
 
     /// Reports the command's byte count as its progress, until tracing takes over.
     fn estimate(&self, child: u32, mut may_trace: bool) -> Option<()> {
-        let mut reported = 0;
+        let (mut reported, mut fetched) = (0, 0);
         for look in 1.. {
             std::thread::sleep(PROGRESS_INTERVAL);
             let bytes = progress::bytes_read(child).saturating_sub(reported);
             reported += bytes;
-            let (traced, wanted) = self.mailbox.ask(move |controller| controller.advance(bytes))?;
+            let (traced, unfinished, pages) =
+                self.mailbox.ask(move |controller| controller.advance(bytes))?;
+            let wanted = unfinished && pages > fetched;
+            fetched = pages;
             if traced {
                 std::thread::sleep(100 * PROGRESS_INTERVAL);
             } else if may_trace && wanted && look >= LOOKS_BEFORE_TRACING {
@@ -97,13 +100,13 @@ impl Embedded {
 }
 
 impl Controller {
-    /// Returns whether reads are traced, and whether tracing them could change anything.
-    fn advance(&mut self, bytes: u64) -> (bool, bool) {
+    /// Returns whether reads are traced, whether hints are left that tracing could judge, and how
+    /// many pages have been prefetched.
+    fn advance(&mut self, bytes: u64) -> (bool, bool, u64) {
         let (traced, stream) = (self.tracer().is_some(), self.hints.stream_of(std::process::id()));
-        let Some(stream) = stream.filter(|_| !traced) else { return (traced, false) };
+        let Some(stream) = stream.filter(|_| !traced) else { return (traced, false, 0) };
         self.engine.advance(self.now, stream, bytes);
-        let cold = self.engine.tally(crate::hints::SOURCE).prefetched > 0;
         let unfinished = self.hints.is_opening() || self.engine.has_unfetched(stream);
-        (false, self.can_trace() && cold && unfinished)
+        (false, self.can_trace() && unfinished, self.engine.tally(crate::hints::SOURCE).prefetched)
     }
 }

@@ -106,7 +106,14 @@ pub(crate) fn count(mask: u64) -> u64 {
 impl Blocks {
     pub fn new(shift: u32) -> Self {
         let queues = [Ends { oldest: NONE, newest: NONE, pages: 0 }; 3];
-        Self { shift, slots: HashTable::new(), hasher: RandomState::default(), table: Slab::new(), queues, resident_pages: 0 }
+        Self {
+            shift,
+            slots: HashTable::new(),
+            hasher: RandomState::default(),
+            table: Slab::new(),
+            queues,
+            resident_pages: 0,
+        }
     }
 
     /// The blocks that an extent touches, each with the mask of its pages.
@@ -162,7 +169,8 @@ impl Blocks {
     pub fn remove(&mut self, slot: Slot) {
         self.set_resident(slot, 0);
         let block = self.table.remove(slot.0 as usize);
-        if let Ok(entry) = self.slots.find_entry(self.hasher.hash_one(block.key), |at| *at == slot) {
+        if let Ok(entry) = self.slots.find_entry(self.hasher.hash_one(block.key), |at| *at == slot)
+        {
             entry.remove();
         }
     }

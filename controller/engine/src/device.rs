@@ -47,6 +47,7 @@ pub(crate) struct Device {
     next_probe: Nanos,
     misses: Rate,
     spare_from: Nanos,
+    kernel_window: u64,
 }
 
 /// The guesses stand only until the first request completes.
@@ -66,6 +67,7 @@ impl Device {
             next_probe: Nanos(0),
             misses: Rate::ZERO,
             spare_from: Nanos(0),
+            kernel_window: 0,
         }
     }
 
@@ -89,6 +91,13 @@ impl Device {
         (self.misses.per_second(now) * self.disk.get() / self.parallelism.get().max(1.0)).min(1.0)
     }
 
+    /// Whether pages that follow `run` others in a row are better left to the kernel's readahead.
+    /// It stalls once a window at worst, and its large folios cost almost no `T_driver`.
+    pub fn kernel_does_better(&self, run: u32) -> bool {
+        u64::from(run) >= self.kernel_window
+            && self.kernel_window as f64 * self.driver.get() > self.disk.get()
+    }
+
     pub fn has_spare_time(&self, now: Nanos) -> bool {
         now >= self.spare_from
     }
@@ -106,6 +115,7 @@ impl Device {
     pub fn complete(&mut self, now: Nanos, fetched: &Fetched) {
         let (load, queued) = (load(fetched.request.extent.pages), self.outstanding);
         self.outstanding = queued.saturating_sub(load);
+        self.kernel_window = fetched.kernel_window.unwrap_or(self.kernel_window);
         if let Some(time) = fetched.hit_time {
             self.hit.add(time.seconds());
         }

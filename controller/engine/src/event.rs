@@ -37,6 +37,22 @@ pub struct Fetched {
     pub driver_time: Option<Nanos>,
     /// The time of a cached read of one page, if one was made.
     pub hit_time: Option<Nanos>,
+    /// How many pages the kernel itself reads ahead of a sequential reader on this device.
+    pub kernel_window: Option<u64>,
+}
+
+impl Fetched {
+    /// An answer with no measurements.
+    pub fn new(request: Prefetch, pages: Option<u64>) -> Self {
+        Self {
+            request,
+            pages,
+            latency: Nanos(0),
+            driver_time: None,
+            hit_time: None,
+            kernel_window: None,
+        }
+    }
 }
 
 /// The end of an eviction.

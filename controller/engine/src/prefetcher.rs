@@ -9,7 +9,7 @@ use crate::engine::Engine;
 use crate::event::Prefetch;
 use crate::gate::MAX_DEPTH;
 use crate::model::Value;
-use crate::stream::Stream;
+use crate::stream::{Entry, Stream};
 use crate::units::{DeviceId, Extent, StreamId, sort_and_merge};
 
 /// The largest cluster, and the largest request after merging. Larger ones save processor time,
@@ -90,8 +90,10 @@ impl Engine {
             if !(earned || spare && x <= self.config.share() as f64 && depth < MAX_DEPTH.into()) {
                 return None;
             }
-            let (slot, mask) = (stream.entry(entry).slot, stream.entry(entry).mask);
-            if mask == 0 || mask & !self.blocks[slot].resident() == 0 {
+            let Entry { slot, mask, run, .. } = *stream.entry(entry);
+            // The kernel's readahead knows nothing of a budget.
+            let delegated = !self.config.evicts && device.kernel_does_better(run);
+            if delegated || mask == 0 || mask & !self.blocks[slot].resident() == 0 {
                 stream.lanes[lane].wanted.pop_front();
                 continue;
             }

@@ -8,7 +8,7 @@ use crate::follow::Progress;
 use crate::gate::{Gate, Trust};
 use crate::model::Times;
 use crate::rate::Rate;
-use crate::units::{DeviceId, Nanos, PAGE_BYTES, SourceId, StreamId};
+use crate::units::{DeviceId, Extent, Nanos, PAGE_BYTES, SourceId, StreamId};
 
 /// One future read of one block. Entries are numbered in the order of the hints.
 #[derive(Clone, Copy, Debug)]
@@ -23,6 +23,8 @@ pub(crate) struct Entry {
     next: u32,
     hint: u32,
     pub bytes: u32,
+    /// How many consecutive pages of the file the stream reads just before this.
+    pub run: u32,
     /// The reader has touched it.
     pub seen: bool,
 }
@@ -47,6 +49,8 @@ pub(crate) struct Stream {
     /// The number of the first entry in the window.
     pub head: u64,
     next_position: u64,
+    /// The consecutive pages at the end of the window.
+    last_run: Option<Extent>,
     pub lanes: Vec<Lane>,
     pub progress: Progress,
     /// The blocks of the latest read, pinned because the reader may still be copying them.
@@ -65,6 +69,7 @@ impl Stream {
             window: VecDeque::new(),
             head: 0,
             next_position: 0,
+            last_run: None,
             lanes: Vec::new(),
             progress: Progress::default(),
             in_use: Vec::new(),
@@ -116,6 +121,10 @@ impl Stream {
     pub fn expand(&mut self, blocks: &mut Blocks) -> Option<Slot> {
         let piece = self.backlog.next(PAGE_BYTES << blocks.shift)?;
         let key = Key { file: piece.file, index: piece.pages.start >> blocks.shift };
+        let continued = |run: &Extent| run.file == piece.file && run.end() == piece.pages.start;
+        let first = self.last_run.filter(continued).map_or(piece.pages.start, |run| run.first);
+        self.last_run = Some(Extent { file: piece.file, first, pages: piece.pages.end - first });
+        let run = (piece.pages.start - first).try_into().unwrap_or(u32::MAX);
         let (slot, mask) = (blocks.find_or_add(key), mask_of(piece.pages, blocks.shift));
         let number = self.head + self.window.len() as u64;
         let block = &mut blocks[slot];
@@ -137,6 +146,7 @@ impl Stream {
             next: 0,
             hint: self.backlog.finished,
             bytes: piece.bytes,
+            run,
             seen: false,
         });
         self.next_position += count(mask);

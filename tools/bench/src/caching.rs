@@ -17,7 +17,8 @@ const PASSES: u64 = 6;
 
 pub fn measure() -> Result<Table> {
     let mut stage = Stage::emulated()?;
-    let title = format!("Six passes over 140 MiB with `--cache-size 100M`, on {}", stage.describe());
+    let title =
+        format!("Six passes over 140 MiB with `--cache-size 100M`, on {}", stage.describe());
     let mut table = Table::new(title, "Share of the file read from disk");
     let path = stage.data().join("loop");
     reads::write_file(&path, FILE_BYTES, 1)?;
@@ -30,9 +31,15 @@ pub fn measure() -> Result<Table> {
             tip_hint::hint(&file, &Pattern::whole_file().repeat(PASSES))?;
         }
         for pass in 1..=PASSES {
-            (0..FILE_BYTES).step_by(buffer.len()).try_for_each(|at| file.read_exact_at(&mut buffer, at))?;
+            (0..FILE_BYTES)
+                .step_by(buffer.len())
+                .try_for_each(|at| file.read_exact_at(&mut buffer, at))?;
             let read = stage.rig.as_mut().context("there is a rig")?.traffic()?.bytes;
-            table.set(name, &format!("Pass {pass}"), format!("{:.0}%", 100.0 * read as f64 / FILE_BYTES as f64));
+            table.set(
+                name,
+                &format!("Pass {pass}"),
+                format!("{:.0}%", 100.0 * read as f64 / FILE_BYTES as f64),
+            );
         }
         table.set(name, "Time", format!("{:.2} s", start.elapsed().as_secs_f64()));
         let resident = daemon.count("/cache/resident_bytes")?;

@@ -12,20 +12,25 @@ use nix::unistd::Pid;
 use tip_hint::Pattern;
 use tip_rig::{Daemon, built, reads};
 
-use crate::race::{median, output_of};
+use crate::race::output_of;
 use crate::stage::Stage;
 use crate::table::Table;
 
 const FILE_BYTES: u64 = 64 << 20;
-const CALLS: u32 = 300_000;
+const CALLS: u32 = 20_000;
+const BATCHES: u32 = 20;
 /// Runs with and without the daemon take turns this many times.
 const ROUNDS: usize = 9;
 const IDLE: Duration = Duration::from_secs(10);
 
+/// The mean over the fastest batch, since a shared machine's noise is larger than what is measured.
 fn nanos_each(mut call: impl FnMut()) -> f64 {
-    let start = Instant::now();
-    (0..CALLS).for_each(|_| call());
-    start.elapsed().as_nanos() as f64 / f64::from(CALLS)
+    let batches = (0..BATCHES).map(|_| {
+        let start = Instant::now();
+        (0..CALLS).for_each(|_| call());
+        start.elapsed().as_nanos() as f64 / f64::from(CALLS)
+    });
+    batches.fold(f64::MAX, f64::min)
 }
 
 fn cached_read(file: &File) -> f64 {
@@ -40,9 +45,13 @@ fn cached_file(path: &Path) -> Result<File> {
 }
 
 fn compare(table: &mut Table, name: &str, unit: &str, [without, with]: [Vec<f64>; 2]) {
-    let (without, with) = (median(without), median(with));
+    let [without, with] = [without, with].map(|times| times.into_iter().fold(f64::MAX, f64::min));
     table.set(name, "Without tip", format!("{without:.0} {unit}"));
-    table.set(name, "With tip", format!("{with:.0} {unit} ({:+.0}, {:.2}x)", with - without, with / without));
+    table.set(
+        name,
+        "With tip",
+        format!("{with:.0} {unit} ({:+.0}, {:.2}x)", with - without, with / without),
+    );
 }
 
 fn tracing(stage: &Stage, table: &mut Table) -> Result<()> {
@@ -65,9 +74,13 @@ fn tracing(stage: &Stage, table: &mut Table) -> Result<()> {
 fn cached_hint(stage: &Stage, table: &mut Table) -> Result<()> {
     let (path, mut times) = (stage.data().join("cached"), [Vec::new(), Vec::new()]);
     for round in 0..2 * ROUNDS {
-        let mut command = Command::new(if round % 2 == 1 { built("tip")? } else { "sha256sum".into() });
+        let mut command =
+            Command::new(if round % 2 == 1 { built("tip")? } else { "sha256sum".into() });
         if round % 2 == 1 {
-            command.args(["run", "--socket"]).arg(stage.scratch("no-socket")).args(["--", "sha256sum"]);
+            command
+                .args(["run", "--socket"])
+                .arg(stage.scratch("no-socket"))
+                .args(["--", "sha256sum"]);
         }
         let start = Instant::now();
         output_of(command.arg(&path))?;
@@ -87,14 +100,19 @@ fn kilobytes(path: String, field: &str) -> Result<f64> {
 fn map_memory(pid: u32) -> Result<f64> {
     let mut maps = std::collections::BTreeMap::new();
     for descriptor in fs::read_dir(format!("/proc/{pid}/fdinfo"))? {
-        let field = |name| kilobytes(descriptor.as_ref().ok()?.path().display().to_string(), name).ok();
+        let field =
+            |name| kilobytes(descriptor.as_ref().ok()?.path().display().to_string(), name).ok();
         maps.extend(field("map_id:").map(|id| id as u64).zip(field("memlock:")));
     }
     Ok(maps.values().sum::<f64>() / f64::from(1 << 20))
 }
 
 fn footprint(stage: &Stage, table: &mut Table) -> Result<()> {
-    let resident = |daemon: &Daemon| Ok::<_, anyhow::Error>(kilobytes(format!("/proc/{}/status", daemon.pid()), "VmRSS:")? / 1024.0);
+    let resident = |daemon: &Daemon| {
+        Ok::<_, anyhow::Error>(
+            kilobytes(format!("/proc/{}/status", daemon.pid()), "VmRSS:")? / 1024.0,
+        )
+    };
     let daemon = Daemon::start(&stage.data(), &[])?;
     let clock = clock_getcpuclockid(Pid::from_raw(daemon.pid() as i32))?;
     let before = clock_gettime(clock)?;

@@ -16,7 +16,8 @@ const MIN_SOURCE_FILES: usize = 2000;
 const MAX_SOURCE_FILES: usize = 3000;
 const RANDOM_READS: usize = 2000;
 const BLOCK_BYTES: u64 = 8192;
-const RIPGREP: Way = Way::Rival("rg -j16", &["rg", "-j16", "--no-config", "--include-zero", "-c", "-a", "include"]);
+const RIPGREP: Way =
+    Way::Rival("rg -j16", &["rg", "-j16", "--no-config", "--include-zero", "-c", "-a", "include"]);
 
 fn cold_on(what: &str, stage: &Stage) -> Table {
     Table::new(format!("{what}, cold, on {}", stage.describe()), "Workload")
@@ -30,9 +31,11 @@ fn with_baselines(ways: &[Way]) -> Vec<Way> {
 fn copy_sources(stage: &Stage) -> Result<Vec<PathBuf>> {
     let home = std::env::home_dir().unwrap_or_default().join(".cargo");
     let cargo = std::env::var_os("CARGO_HOME").map_or(home, PathBuf::from).join("registry/src");
-    let trees = [Path::new("/usr/include"), &cargo].map(|tree| WalkDir::new(tree).sort_by_file_name());
+    let trees =
+        [Path::new("/usr/include"), &cargo].map(|tree| WalkDir::new(tree).sort_by_file_name());
     let sources = trees.into_iter().flatten().flatten().filter(|entry| {
-        entry.file_type().is_file() && entry.path().extension().is_some_and(|end| end == "h" || end == "rs")
+        entry.file_type().is_file()
+            && entry.path().extension().is_some_and(|end| end == "h" || end == "rs")
     });
     let (data, mut files) = (stage.data().join("sources"), Vec::new());
     for source in sources.take(MAX_SOURCE_FILES) {
@@ -53,7 +56,10 @@ fn in_folder_order(stage: &Stage) -> Vec<PathBuf> {
 
 fn grep_case(stage: &Stage, order: &str, files: Vec<PathBuf>) -> Result<Case> {
     let (data, list) = (stage.data().join("sources"), stage.scratch("sources.list"));
-    reads::save(&list, &files.iter().map(|path| Read { path: path.clone(), range: None }).collect::<Vec<_>>())?;
+    reads::save(
+        &list,
+        &files.iter().map(|path| Read { path: path.clone(), range: None }).collect::<Vec<_>>(),
+    )?;
     Ok(Case {
         name: format!("grep, {} files {order}", files.len()),
         command: ["grep", "-c", "-a", "include"].map(Into::into).into(),
@@ -79,12 +85,22 @@ fn random_case(stage: &Stage, name: &str, wrong: usize) -> Result<Case> {
     let blocks: Vec<_> = reads::shuffled(&data, BLOCK_BYTES, 2)?.take(2 * RANDOM_READS).collect();
     let (real, decoys) = blocks.split_at(RANDOM_READS);
     let mut random = fastrand::Rng::with_seed(3);
-    let hinted = real.iter().zip(decoys).map(|(real, decoy)| if random.usize(..3) < wrong { decoy } else { real });
+    let hinted = real
+        .iter()
+        .zip(decoys)
+        .map(|(real, decoy)| if random.usize(..3) < wrong { decoy } else { real });
     let (list, hints) = (stage.scratch("random.list"), stage.scratch("random.hints"));
     reads::save(&list, real)?;
     reads::save(&hints, &hinted.cloned().collect::<Vec<_>>())?;
     let command = vec![built("tip-reader")?.into(), list.clone().into()];
-    Ok(Case { name: name.into(), command, files: Vec::new(), data, reads: list, hints: Some(hints) })
+    Ok(Case {
+        name: name.into(),
+        command,
+        files: Vec::new(),
+        data,
+        reads: list,
+        hints: Some(hints),
+    })
 }
 
 /// The middle slice along `plane`. The layout is described in the example program.
@@ -97,7 +113,8 @@ fn slice_case(stage: &Stage, plane: &str, padding: u64) -> Result<Case> {
         _ => *z == 32,
     });
     let offsets = cut.map(|(x, y, z)| ((x * 32 + y) * (64 + padding) + z) * BLOCK_BYTES);
-    let cut: Vec<_> = offsets.map(|at| Read { path: data.clone(), range: Some((at, BLOCK_BYTES)) }).collect();
+    let cut: Vec<_> =
+        offsets.map(|at| Read { path: data.clone(), range: Some((at, BLOCK_BYTES)) }).collect();
     let list = stage.scratch("slice.list");
     reads::save(&list, &cut)?;
     let mut command = vec![built("examples/slice")?.into(), data.clone().into()];
@@ -126,7 +143,11 @@ pub fn slice() -> Result<Table> {
     for (disks, padding, planes) in [(8, 0, &all[..]), (8, 8, &all), (15, 0, &["xy"])] {
         stage.disks = disks;
         for plane in planes {
-            slice_case(&stage, plane, padding)?.race(&mut stage, &with_baselines(&[Way::Daemon]), &mut table)?;
+            slice_case(&stage, plane, padding)?.race(
+                &mut stage,
+                &with_baselines(&[Way::Daemon]),
+                &mut table,
+            )?;
         }
     }
     Ok(table)
@@ -136,9 +157,17 @@ pub fn random() -> Result<Table> {
     let mut stage = Stage::emulated()?;
     let mut table = cold_on("2,000 random 8 KiB reads of a 512 MiB file", &stage);
     let tip = [Way::TipRun, Way::TipRunWithDaemon];
-    random_case(&stage, "All hints right", 0)?.race(&mut stage, &with_baselines(&tip), &mut table)?;
+    random_case(&stage, "All hints right", 0)?.race(
+        &mut stage,
+        &with_baselines(&tip),
+        &mut table,
+    )?;
     for (name, wrong) in [("A third wrong", 1), ("All wrong", 3)] {
-        random_case(&stage, name, wrong)?.race(&mut stage, &[Way::Plain, tip[0], tip[1]], &mut table)?;
+        random_case(&stage, name, wrong)?.race(
+            &mut stage,
+            &[Way::Plain, tip[0], tip[1]],
+            &mut table,
+        )?;
     }
     Ok(table)
 }
@@ -162,8 +191,10 @@ pub fn own_disk() -> Result<Table> {
     let data = volume(&stage, 0)?;
     let list = stage.scratch("whole.list");
     reads::save(&list, &[Read { path: data.clone(), range: None }])?;
-    let (name, command, files) = ("cksum, 512 MiB".into(), vec!["cksum".into()], vec![data.clone()]);
-    Case { name, command, files, data, reads: list, hints: None }.race(&mut stage, &ways, &mut table)?;
+    let (name, command, files) =
+        ("cksum, 512 MiB".into(), vec!["cksum".into()], vec![data.clone()]);
+    Case { name, command, files, data, reads: list, hints: None }
+        .race(&mut stage, &ways, &mut table)?;
     Ok(table)
 }
 

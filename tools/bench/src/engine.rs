@@ -53,7 +53,7 @@ fn accesses_a_second(config: Config, load: Load) -> Result<f64> {
         for request in plan.prefetch {
             cached[request.extent.first as usize..request.extent.end() as usize].fill(true);
             let (pages, latency) = (Some(request.extent.pages), Nanos::millis(4));
-            engine.fetched(now, &Fetched { request, pages, latency, driver_time: None, hit_time: None });
+            engine.fetched(now, &Fetched { latency, ..Fetched::new(request, pages) });
         }
     }
     Ok(ACCESSES as f64 / start.elapsed().as_secs_f64())
@@ -61,15 +61,25 @@ fn accesses_a_second(config: Config, load: Load) -> Result<f64> {
 
 pub fn measure() -> Result<Table> {
     let mut table = Table::new("The engine, in millions of one-page accesses a second", "Load");
-    let loads = [("Unhinted", Load::Unhinted), ("A hinted loop", Load::Loop), ("Hinted, scattered", Load::Scattered)];
-    for (mode, config) in [("kernel evicts", Config::advisory as fn(u64) -> Config), ("tip evicts", Config::budgeted)] {
+    let loads = [
+        ("Unhinted", Load::Unhinted),
+        ("A hinted loop", Load::Loop),
+        ("Hinted, scattered", Load::Scattered),
+    ];
+    for (mode, config) in
+        [("kernel evicts", Config::advisory as fn(u64) -> Config), ("tip evicts", Config::budgeted)]
+    {
         for (name, load) in loads {
             let row = format!("{name}; {mode}");
             eprintln!("The engine: {row}");
             let small = accesses_a_second(config(SMALL_CACHE_PAGES), load)?;
             let large = accesses_a_second(config(10 * SMALL_CACHE_PAGES), load)?;
             table.set(&row, "128 MiB cache", format!("{:.1}", small / 1e6));
-            table.set(&row, "Ten times the cache and hints", format!("{:.1} ({:.2}x)", large / 1e6, large / small));
+            table.set(
+                &row,
+                "Ten times the cache and hints",
+                format!("{:.1} ({:.2}x)", large / 1e6, large / small),
+            );
         }
     }
     Ok(table)

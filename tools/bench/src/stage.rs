@@ -62,6 +62,8 @@ impl Stage {
             return rig.cold(self.disks, self.media);
         }
         let entries = WalkDir::new(self.data()).into_iter().flatten();
-        entries.filter(|entry| entry.file_type().is_file()).try_for_each(|file| reads::drop_cache(file.path()))
+        entries
+            .filter(|entry| entry.file_type().is_file())
+            .try_for_each(|file| reads::drop_cache(file.path()))
     }
 }

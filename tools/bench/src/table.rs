@@ -32,8 +32,10 @@ impl Table {
 impl Display for Table {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         let all = || [&self.columns].into_iter().chain(&self.rows);
-        let width = |column: usize| all().map(|cells| cells[column].chars().count()).max().unwrap_or(0);
-        let rule: Vec<_> = (0..self.columns.len()).map(|column| "-".repeat(width(column))).collect();
+        let width =
+            |column: usize| all().map(|cells| cells[column].chars().count()).max().unwrap_or(0);
+        let rule: Vec<_> =
+            (0..self.columns.len()).map(|column| "-".repeat(width(column))).collect();
         writeln!(out, "{}\n", self.title)?;
         for cells in [&self.columns, &rule].into_iter().chain(&self.rows) {
             for (cell, dashes) in cells.iter().zip(&rule) {

@@ -27,6 +27,7 @@ pub(crate) type Request = (Prefetch, Option<Arc<Place>>);
 struct Limits {
     /// The kernel silently cuts a longer request.
     max_bytes: u64,
+    window_pages: Option<u64>,
     /// The kernel counts the thread's reads, which tells absent pages from cached ones for free.
     counted: bool,
     read_at: Instant,
@@ -52,17 +53,20 @@ impl Limits {
 
     fn read(device: DeviceId, file: &File) -> Self {
         let name = device_name(device);
-        // A partition's queue is its disk's.
-        let settings = ["queue", "../queue"].into_iter().flat_map(|queue| {
-            ["max_sectors_kb", "read_ahead_kb"]
-                .map(|key| format!("/sys/dev/block/{name}/{queue}/{key}"))
-        });
-        let settings = settings.chain([format!("/sys/class/bdi/{name}/read_ahead_kb")]);
         let value = |path| std::fs::read_to_string(path).ok()?.trim().parse::<u64>().ok();
-        let kilobytes = settings.filter_map(value).max().unwrap_or(128);
+        // A partition's queue is its disk's.
+        let of_queue = |key| {
+            let queues =
+                ["queue", "../queue"].map(|queue| format!("/sys/dev/block/{name}/{queue}/{key}"));
+            queues.into_iter().find_map(value)
+        };
+        let window = of_queue("read_ahead_kb")
+            .or_else(|| value(format!("/sys/class/bdi/{name}/read_ahead_kb")));
+        let kilobytes = window.max(of_queue("max_sectors_kb")).unwrap_or(128);
         let kind = nix::sys::statfs::fstatfs(file).map(|status| FileSystem::of(&status));
         Self {
             max_bytes: (kilobytes / 4).max(1) * PAGE_BYTES,
+            window_pages: window.map(|kilobytes| kilobytes / 4),
             counted: kind != Ok(FileSystem::Fuse) && Path::new("/proc/self/io").exists(),
             read_at: Instant::now(),
         }
@@ -89,17 +93,10 @@ struct Flight {
 /// Issues `requests` in order, then waits for them. Each is passed to `report` exactly once.
 pub(crate) fn fetch(opener: &Opener, requests: &[Request], mut report: impl FnMut(Vec<Fetched>)) {
     let (mut flights, mut done) = (Vec::new(), Vec::new());
-    let answer = |request: Prefetch, pages| Fetched {
-        request,
-        pages,
-        latency: Nanos(0),
-        driver_time: None,
-        hit_time: None,
-    };
     for run in requests.chunk_by(|one, other| one.0.extent.file == other.0.extent.file) {
         let (id, place) = (run[0].0.extent.file, run[0].1.as_deref());
         let Some((file, size)) = place.and_then(|place| opener.open(id, place)) else {
-            done.extend(run.iter().map(|(request, _)| answer(*request, None)));
+            done.extend(run.iter().map(|(request, _)| Fetched::new(*request, None)));
             continue;
         };
         let (limits, file) = (Limits::of(id.device, &file), Arc::new(file));
@@ -115,7 +112,11 @@ pub(crate) fn fetch(opener: &Opener, requests: &[Request], mut report: impl FnMu
             let before = std::mem::replace(&mut read_so_far, pages_read_by_thread());
             let asked = end.saturating_sub(start).div_ceil(PAGE_BYTES);
             let pages = if limits.counted { asked.min(read_so_far - before) } else { asked };
-            let outcome = Fetched { driver_time, ..answer(*request, Some(pages)) };
+            let outcome = Fetched {
+                driver_time,
+                kernel_window: limits.window_pages,
+                ..Fetched::new(*request, Some(pages))
+            };
             if pages == 0 {
                 done.push(outcome);
             } else {

@@ -1,6 +1,6 @@
 //! Hands the engine's plan to the workers, and their results back.
 
-use tip_engine::{Evicted, Extent, Fetched, Nanos, Prefetch};
+use tip_engine::{Evicted, Extent, Fetched, Prefetch};
 
 use super::Controller;
 use crate::cache::{evict, fetch};
@@ -60,9 +60,7 @@ impl Controller {
             self.engine.evicted(self.now, &Evicted { extent, kept: Vec::new(), dirty: false });
         }
         for &request in requests {
-            let (pages, latency) = (Some(0), Nanos(0));
-            let outcome = Fetched { request, pages, latency, driver_time: None, hit_time: None };
-            self.engine.fetched(self.now, &outcome);
+            self.engine.fetched(self.now, &Fetched::new(request, Some(0)));
         }
         !requests.is_empty()
     }

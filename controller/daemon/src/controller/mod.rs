@@ -11,6 +11,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tip_ebpf::{Event, Events, Tracer};
 use tip_engine::{Config, DeviceId, Engine, Nanos};
 
@@ -62,6 +63,9 @@ pub(crate) struct Controller {
 
 impl Controller {
     pub fn new(engine: Engine, opener: Opener, mail: (Mailbox, Receiver<Letter>)) -> Result<Self> {
+        // Each request in flight may hold a file of its own open.
+        let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+        setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
         let controller = Self {
             engine,
             now: Nanos(0),

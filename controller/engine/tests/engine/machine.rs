@@ -38,6 +38,8 @@ pub struct Machine {
     /// Pages that cannot be evicted.
     pub dirty: BTreeSet<(FileId, u64)>,
     unread: BTreeSet<(FileId, u64)>,
+    /// The readahead that the engine is told of. None takes place.
+    pub kernel_window: u64,
     pub misses: u64,
     pub prefetches: u64,
 }
@@ -50,6 +52,7 @@ impl Machine {
             cached: BTreeSet::new(),
             dirty: BTreeSet::new(),
             unread: BTreeSet::new(),
+            kernel_window: 32,
             misses: 0,
             prefetches: 0,
         }
@@ -117,7 +120,13 @@ impl Machine {
         self.unread.extend(new);
         self.prefetches += pages;
         let (driver_time, hit_time) = (Some(Nanos::micros(20 * pages)), Some(Nanos::micros(10)));
-        let fetched = Fetched { request, pages: Some(pages), latency, driver_time, hit_time };
+        let fetched = Fetched {
+            latency,
+            driver_time,
+            hit_time,
+            kernel_window: Some(self.kernel_window),
+            ..Fetched::new(request, Some(pages))
+        };
         self.engine.fetched(self.now, &fetched);
     }
 

@@ -118,3 +118,15 @@ fn hints_past_the_limits_are_refused() {
     let extra = machine.engine.open_stream(Nanos(0), SourceId(0), Trust::DISCLOSED);
     assert_eq!(extra, Err(Refusal::TooManyStreams));
 }
+
+#[test]
+fn a_long_run_is_left_to_a_kernel_whose_window_costs_more_to_issue_than_a_miss() {
+    // T_driver is 20 us a page and T_disk 4 ms, so the two meet at 200 pages.
+    for (kernel_window, expected) in [(128, 10_000..10_001), (256, 256..2000)] {
+        let mut machine = Machine::ample();
+        machine.kernel_window = kernel_window;
+        machine.disclosed(file(1), Pattern::range(0, 10_000 * PAGE_BYTES));
+        machine.settle();
+        assert!(expected.contains(&machine.prefetches), "{}", machine.prefetches);
+    }
+}

@@ -6,7 +6,7 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
 
 use nix::sys::prctl;
-use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{self, SigHandler, SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, getpgid, getpgrp, getsid};
@@ -22,11 +22,13 @@ const NOT_FORWARDED: [Signal; 7] = [
     Signal::SIGFPE,
 ];
 
-/// The signals that tip holds for the command.
+/// The signals that tip holds for the command, and the state that the command is to inherit.
 pub struct Signals {
     arrivals: SignalFd,
     inherited_mask: SigSet,
     inherited_sigchld: SigHandler,
+    /// The embedded controller raises this limit.
+    inherited_files: (u64, u64),
 }
 
 impl Signals {
@@ -38,14 +40,16 @@ impl Signals {
         let inherited_sigchld = unsafe { signal::signal(Signal::SIGCHLD, SigHandler::SigDfl) }?;
         let inherited_mask = held.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
         let arrivals = SignalFd::with_flags(&held, SfdFlags::SFD_CLOEXEC)?;
-        Ok(Self { arrivals, inherited_mask, inherited_sigchld })
+        let inherited_files = getrlimit(Resource::RLIMIT_NOFILE)?;
+        Ok(Self { arrivals, inherited_mask, inherited_sigchld, inherited_files })
     }
 
     /// Starts the command, with an empty input if tip is reading the real one.
     pub fn spawn(&self, words: &[OsString], input_taken: bool) -> io::Result<Child> {
         let mut command = Command::new(&words[0]);
         command.args(&words[1..]).stdin(if input_taken { Stdio::null() } else { Stdio::inherit() });
-        let (mask, sigchld) = (self.inherited_mask, self.inherited_sigchld);
+        let (mask, sigchld, files) =
+            (self.inherited_mask, self.inherited_sigchld, self.inherited_files);
         // SAFETY: the closure makes only async-signal-safe calls, and installs no handler: a
         // disposition that came through exec is either the default or to ignore.
         unsafe {
@@ -53,6 +57,7 @@ impl Signals {
                 // SIGKILL cannot be forwarded, so the kernel does it.
                 prctl::set_pdeathsig(Signal::SIGKILL)?;
                 signal::signal(Signal::SIGCHLD, sigchld)?;
+                setrlimit(Resource::RLIMIT_NOFILE, files.0, files.1)?;
                 Ok(mask.thread_set_mask()?)
             })
         };
