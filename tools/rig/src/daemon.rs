@@ -79,7 +79,12 @@ impl Daemon {
     pub fn status(&self) -> Result<Value> {
         let mut command = Command::new(built("tip")?);
         let output = command.args(["status", "--json", "--socket"]).arg(self.socket()).output()?;
-        ensure!(output.status.success(), "{}{}", String::from_utf8_lossy(&output.stderr), self.log());
+        ensure!(
+            output.status.success(),
+            "{}{}",
+            String::from_utf8_lossy(&output.stderr),
+            self.log()
+        );
         Ok(serde_json::from_slice(&output.stdout)?)
     }
 

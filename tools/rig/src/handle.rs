@@ -19,6 +19,19 @@ pub fn built(name: &str) -> Result<PathBuf> {
     })
 }
 
+/// For what a test needs of the machine. If it is missing, the test fails under CI, and elsewhere
+/// says why it is skipped.
+pub fn or_skip<T>(capability: Result<T>) -> Option<T> {
+    let required = std::env::var_os("CI").is_some_and(|value| !value.is_empty());
+    let report = |error: &anyhow::Error| {
+        assert!(!required, "CI needs this capability: {error:#}");
+        // `eprintln!` would be captured, and hidden since the test passes.
+        let test = std::thread::current();
+        let _ = writeln!(std::io::stderr(), "SKIPPED {}: {error:#}", test.name().unwrap_or(""));
+    };
+    capability.inspect_err(report).ok()
+}
+
 fn name_of(value: &impl ValueEnum) -> String {
     value.to_possible_value().expect("no value is hidden").get_name().to_owned()
 }

@@ -13,5 +13,5 @@ mod volume;
 
 pub use array::{MAX_DISKS, Media, Traffic};
 pub use daemon::Daemon;
-pub use handle::{Rig, built};
+pub use handle::{Rig, built, or_skip};
 pub use volume::FileSystem;

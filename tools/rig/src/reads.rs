@@ -16,6 +16,13 @@ pub struct Read {
     pub range: Option<(u64, u64)>,
 }
 
+impl std::fmt::Display for Read {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "{}", self.path.display())?;
+        self.range.map_or(Ok(()), |(offset, length)| write!(out, "\t{offset}\t{length}"))
+    }
+}
+
 /// Writes a file of seeded random bytes, and leaves none of it cached.
 pub fn write_file(path: &Path, bytes: u64, seed: u64) -> Result<()> {
     let mut file = File::create(path).with_context(|| format!("cannot create {path:?}"))?;
@@ -47,12 +54,7 @@ pub fn shuffled(path: &Path, block_bytes: u64, seed: u64) -> Result<impl Iterato
 /// Saves a list.
 pub fn save(path: &Path, reads: &[Read]) -> Result<()> {
     let mut out = BufWriter::new(File::create(path)?);
-    for Read { path, range } in reads {
-        match range {
-            Some((offset, length)) => writeln!(out, "{}\t{offset}\t{length}", path.display())?,
-            None => writeln!(out, "{}", path.display())?,
-        }
-    }
+    reads.iter().try_for_each(|read| writeln!(out, "{read}"))?;
     Ok(out.flush()?)
 }
 

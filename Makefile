@@ -1,0 +1,32 @@
+# tools/deps.sh puts a Rust toolchain here if the machine has none.
+export PATH := $(HOME)/.cargo/bin:$(PATH)
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+EVERYTHING := --locked --workspace --bins --lib --examples
+# The emulated array and eBPF need root. Without it, tests skip and the demo uses the real disk.
+AS_ROOT = $(shell [ $$(id -u) != 0 ] && sudo -v 2>/dev/null && echo sudo --preserve-env=CI,HOME)
+HOST = $(shell PATH="$(PATH)" rustc -vV | sed -n 's/^host: //p')
+
+.PHONY: build deps test lint demo bench
+
+build: deps
+	cargo build --release $(EVERYTHING)
+
+deps:
+	@tools/deps.sh
+
+test: deps
+	cargo build $(EVERYTHING)
+	cargo test --locked --workspace --no-fail-fast --config 'target.$(HOST).runner="$(AS_ROOT) env"'
+
+lint: deps
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	shellcheck .ci/run tools/*.sh
+
+demo: build
+	@$(AS_ROOT) $(TARGET)/release/tip-bench demo
+
+# `make bench PARTS="grep costs"` runs some parts; `tip-bench --help` lists them.
+bench: build
+	@$(AS_ROOT) $(TARGET)/release/tip-bench $(PARTS)

@@ -1,0 +1,215 @@
+//! An emulated array with room beside it, and ways to look at its cache.
+
+use std::ffi::OsStr;
+use std::fs::{self, Permissions};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, ChildStdout, Command, Output, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tempfile::TempDir;
+use tip_rig::reads::{self, Read};
+use tip_rig::{Daemon, FileSystem, Rig, built, or_skip};
+
+pub const PAGE: u64 = 4096;
+pub const MIB: u64 = 1 << 20;
+/// An id that owns nothing.
+pub const STRANGER: u32 = 54321;
+
+/// A [`Lab`], or the end of the test if this machine cannot have one.
+macro_rules! lab {
+    () => {
+        lab!(Ext4)
+    };
+    ($kind:ident) => {
+        match crate::lab::Lab::new(tip_rig::FileSystem::$kind) {
+            Some(lab) => lab,
+            None => return,
+        }
+    };
+}
+
+pub struct Lab {
+    pub rig: Rig,
+    scratch: TempDir,
+    /// Every daemon hears every process's hints, so tests take turns.
+    _turn: MutexGuard<'static, ()>,
+}
+
+impl Lab {
+    pub fn new(file_system: FileSystem) -> Option<Self> {
+        static TURN: Mutex<()> = Mutex::new(());
+        let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        or_skip(tip_ebpf::check_support().map_err(Into::into))?;
+        let rig = or_skip(Rig::start(file_system))?;
+        let scratch = tempfile::tempdir().unwrap();
+        set_mode(scratch.path(), 0o755);
+        Some(Self { rig, scratch, _turn: turn })
+    }
+
+    pub fn daemon(&self, flags: &[&str]) -> Daemon {
+        Daemon::start(self.rig.path(), flags).unwrap()
+    }
+
+    /// A path that is not on the array.
+    pub fn scratch(&self, name: &str) -> PathBuf {
+        self.scratch.path().join(name)
+    }
+
+    /// A new file of random bytes on the array, not cached.
+    pub fn file(&self, name: &str, bytes: u64) -> PathBuf {
+        let path = self.rig.path().join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        reads::write_file(&path, bytes, bytes).unwrap();
+        path
+    }
+
+    pub fn list(&self, name: &str, reads: &[Read]) -> PathBuf {
+        reads::save(&self.scratch(name), reads).unwrap();
+        self.scratch(name)
+    }
+
+    /// A built program, copied to where any user can run it.
+    pub fn program(&self, name: &str) -> PathBuf {
+        if !self.scratch(name).exists() {
+            succeed(Command::new("cp").arg(built(name).unwrap()).arg(self.scratch(name)));
+        }
+        self.scratch(name)
+    }
+
+    /// Compiles a C file of the repository against the hint library.
+    pub fn compile(&self, source: &str) -> PathBuf {
+        let top = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+        let program = self.scratch("compiled");
+        let mut cc = Command::new("cc");
+        cc.args(["-Wall", "-Werror", "-I"]).arg(top.join("client/hint/include"));
+        succeed(
+            cc.arg(top.join(source)).arg(self.program("libtip_hint.so")).arg("-o").arg(&program),
+        );
+        program
+    }
+
+    /// `tip run --hints HINTS --`, with this daemon or with none.
+    pub fn tip_run(&self, daemon: Option<&Daemon>, hints: &Path) -> Command {
+        let socket = daemon.map_or_else(|| self.scratch("no-socket"), Daemon::socket);
+        let mut command = Command::new(self.program("tip"));
+        command.args(["run", "--socket"]).arg(socket).arg("--hints").arg(hints).arg("--");
+        command
+    }
+
+    /// Adds to `command` a reader that takes its reads from its input.
+    pub fn reader(&self, command: &mut Command) -> Session {
+        Session::start(command.arg(self.program("tip-reader")).arg("/dev/stdin"))
+    }
+}
+
+/// A process that runs until its input closes.
+pub struct Session {
+    pub process: Child,
+    output: BufReader<ChildStdout>,
+}
+
+impl Session {
+    pub fn start(command: &mut Command) -> Self {
+        let command = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut process = command.spawn().unwrap();
+        Self { output: BufReader::new(process.stdout.take().unwrap()), process }
+    }
+
+    pub fn line(&mut self) -> String {
+        let mut line = String::new();
+        assert!(self.output.read_line(&mut line).unwrap() > 0, "the process has ended");
+        line
+    }
+
+    /// Has a reader do these reads, and returns its totals so far.
+    pub fn read(&mut self, reads: &[Read]) -> String {
+        let input = self.process.stdin.as_mut().unwrap();
+        reads.iter().for_each(|read| writeln!(input, "{read}").unwrap());
+        writeln!(input).unwrap();
+        self.line()
+    }
+
+    /// Checks that the process succeeds, and returns its standard error.
+    pub fn finish(self) -> String {
+        let output = self.process.wait_with_output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stderr).unwrap()
+    }
+}
+
+pub fn tip(arguments: &[&dyn AsRef<OsStr>]) -> Command {
+    let mut command = Command::new(built("tip").unwrap());
+    command.args(arguments);
+    command
+}
+
+pub fn set_mode(path: &Path, mode: u32) {
+    fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+}
+
+pub fn text(bytes: &[u8]) -> &str {
+    str::from_utf8(bytes).unwrap()
+}
+
+/// Standard output, of a command that must succeed.
+pub fn succeed(command: &mut Command) -> String {
+    let output: Output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {output:?}");
+    text(&output.stdout).into()
+}
+
+/// Standard error, of a command that must fail.
+pub fn fail(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(!output.status.success(), "{command:?}: {output:?}");
+    text(&output.stderr).into()
+}
+
+/// What a reader prints for these reads with no tip at all.
+pub fn plain_totals(lab: &Lab, reads: &[Read]) -> String {
+    succeed(Command::new(lab.program("tip-reader")).arg(lab.list("plain", reads)))
+}
+
+pub fn whole(path: &Path) -> Read {
+    Read { path: path.into(), range: None }
+}
+
+/// One page of each eight, shuffled, so that the kernel sees no sequence to read ahead of.
+pub fn scattered(path: &Path, count: usize) -> Vec<Read> {
+    let blocks = reads::shuffled(path, 8 * PAGE, 1).unwrap().take(count);
+    let reads =
+        blocks.map(|read| Read { range: read.range.map(|(at, _)| (at + PAGE, PAGE)), ..read });
+    let reads: Vec<_> = reads.collect();
+    assert_eq!(reads.len(), count);
+    reads
+}
+
+/// The kernel's own count of a file's cached bytes.
+pub fn cached(path: &Path) -> u64 {
+    succeed(Command::new("fincore").args(["-nb", "-o", "RES"]).arg(path)).trim().parse().unwrap()
+}
+
+/// Waits for something that happens in the background. The limit only keeps a failure from hanging.
+#[track_caller]
+pub fn eventually<T: std::fmt::Debug>(mut look: impl FnMut() -> T, good: impl Fn(&T) -> bool) {
+    for _ in 0..1500 {
+        if good(&look()) {
+            return;
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    panic!("it stays at {:?}", look());
+}
+
+#[track_caller]
+pub fn until_cached(path: &Path, bytes: u64) {
+    eventually(|| cached(path), |now| *now == bytes);
+}
+
+#[track_caller]
+pub fn until_count(daemon: &Daemon, pointer: &str, count: u64) {
+    eventually(|| daemon.count(pointer).unwrap(), |now| *now == count);
+}
