@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::{self, Permissions};
 use std::io::{BufRead, BufReader, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Output, Stdio};
@@ -101,7 +102,7 @@ impl Lab {
 
     /// Adds to `command` a reader that takes its reads from its input.
     pub fn reader(&self, command: &mut Command) -> Session {
-        Session::start(command.arg(self.program("tip-reader")).arg("/dev/stdin"))
+        Session::start(command.arg(self.program("tip-reader")).arg("-"))
     }
 }
 
@@ -187,9 +188,28 @@ pub fn scattered(path: &Path, count: usize) -> Vec<Read> {
     reads
 }
 
-/// The kernel's own count of a file's cached bytes.
+/// The kernel's own counts of a file's bytes: those cached, and those that it has reclaimed.
+fn cachestat(path: &Path) -> (u64, u64) {
+    const SYS_CACHESTAT: libc::c_long = 451;
+    let (file, range, mut counts) = (fs::File::open(path).unwrap(), [0u64; 2], [0u64; 5]);
+    // SAFETY: the arrays have the layouts of `cachestat_range` and `cachestat`.
+    let result = unsafe {
+        libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0)
+    };
+    assert_eq!(result, 0);
+    (counts[0] * PAGE, counts[3] * PAGE)
+}
+
+/// The bytes of a file that are in memory now.
+pub fn resident(path: &Path) -> u64 {
+    cachestat(path).0
+}
+
+/// The bytes that entered the cache and that tip has not dropped. Some hosts reclaim idle pages
+/// within seconds, so this includes the pages that the kernel took.
 pub fn cached(path: &Path) -> u64 {
-    succeed(Command::new("fincore").args(["-nb", "-o", "RES"]).arg(path)).trim().parse().unwrap()
+    let (resident, reclaimed) = cachestat(path);
+    resident + reclaimed
 }
 
 /// Waits for something that happens in the background. The limit only keeps a failure from hanging.

@@ -35,9 +35,6 @@ for package in $packages; do
 	dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || set -- "$@" "$package"
 done
 [ $# = 0 ] || install "$@"
-if ! command -v fincore >/dev/null; then
-	install util-linux-extra
-fi
 
 if ! rust_is_recent; then
 	if ! command -v rustup >/dev/null; then

@@ -40,10 +40,13 @@ enum bpf_map_type {
 
 struct pt_regs {
 #if defined(__TARGET_ARCH_x86)
-	unsigned long di, si, dx, r10;
+	unsigned long di, si, dx, r10, orig_ax;
+#define IN_READ_OR_PREAD(r) ((r)->orig_ax == 0 || (r)->orig_ax == 17)
 #define SYSCALL_ARGS(r) { (r)->di, (r)->si, (r)->dx, (r)->r10 }
 #elif defined(__TARGET_ARCH_arm64)
 	u64 regs[31];
+	int syscallno;
+#define IN_READ_OR_PREAD(r) ((r)->syscallno == 63 || (r)->syscallno == 67)
 #define SYSCALL_ARGS(r) { (r)->regs[0], (r)->regs[1], (r)->regs[2], (r)->regs[3] }
 #else
 #error "tip supports x86-64 and arm64"

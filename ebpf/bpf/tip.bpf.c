@@ -161,6 +161,21 @@ int BPF_PROG(on_switch, bool preempted, struct task_struct *prev, struct task_st
 	return 0;
 }
 
+/*
+ * The kernel does not report a batch that ends in a folio that it had to wait for. So after a wait
+ * the read may have begun before `index`, and only the system call's length tells where.
+ */
+static __always_inline u64 first_page_of_call(u64 index, u64 last)
+{
+	struct pt_regs *regs = (void *)bpf_task_pt_regs(bpf_get_current_task_btf());
+	u64 args[] = SYSCALL_ARGS(regs);
+	u64 pages = ((args[2] - 1) >> (12 + page_scale)) + 1;
+
+	if (!IN_READ_OR_PREAD(regs) || pages > last + 1 || last + 1 - pages > index)
+		return index;
+	return last + 1 - pages;
+}
+
 /* Fires once the first batch of a read's folios is up to date, and again for each later batch. */
 SEC("tp_btf/mm_filemap_get_pages")
 int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsigned long last)
@@ -180,6 +195,8 @@ int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsign
 		take_stall(state);
 	} else {
 		finish_read(state);
+		if (state->slept)
+			span.first = first_page_of_call(index, last);
 		state->likely_hits = account(&access, mapping, &span);
 		state->mapping = span.mapping;
 		state->last = span.last;

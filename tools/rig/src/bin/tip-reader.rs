@@ -17,7 +17,7 @@ const ORACLE_THREADS: usize = 64;
 /// Does the reads in a list, one at a time, and prints the number of bytes and their checksum.
 #[derive(Parser)]
 struct Options {
-    /// The reads, in the format of a hints file. At an empty line, it prints its totals so far
+    /// The reads, in the format of a hints file, or `-`. At an empty line, it prints its totals so far
     list: PathBuf,
     /// Read nothing, but ask the kernel for all of it at once
     #[arg(long)]
@@ -94,6 +94,11 @@ fn advise_all(list: impl BufRead) -> Result<()> {
 
 fn main() -> Result<()> {
     let Options { list, oracle } = Options::parse();
-    let list = BufReader::new(File::open(&list).with_context(|| format!("cannot open {list:?}"))?);
+    let list: Box<dyn BufRead> = match list.to_str() {
+        Some("-") => Box::new(std::io::stdin().lock()),
+        _ => Box::new(BufReader::new(
+            File::open(&list).with_context(|| format!("cannot open {list:?}"))?,
+        )),
+    };
     if oracle { advise_all(list) } else { read_all(list) }
 }
