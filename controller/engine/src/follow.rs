@@ -29,6 +29,7 @@ pub(crate) struct Progress {
     /// Where the latest read ended, and whether it was hinted.
     last_page: Option<(FileId, u64)>,
     last_hinted: bool,
+    pub has_matched: bool,
     /// Reads since the last one that matched, and how many of them went to the disk.
     pub strays: u32,
     pub stray_misses: u32,
@@ -55,6 +56,7 @@ impl Stream {
                 self.gate.judge(true);
             }
             let progress = &mut self.progress;
+            progress.has_matched = true;
             if progress.votes[progress.turn] != number {
                 progress.turn = (progress.turn + 1) % VOTES;
                 progress.votes[progress.turn] = number;

@@ -15,7 +15,8 @@ use crate::units::{DeviceId, Extent, StreamId, sort_and_merge};
 /// The largest cluster, and the largest request after merging. Larger ones save processor time,
 /// and make a reader wait longer for the first page.
 const CLUSTER_PAGES: u64 = 64;
-/// Misses outside its hints after which a stream is held to the depth that it has earned.
+/// Misses outside its hints after which a stream is held to the depth that it has earned. One is
+/// enough while none of its hints has come true.
 const CHALLENGE_MISSES: u32 = 4;
 
 /// The first entry of a lane whose pages are not all resident. The best bid is the greatest.
@@ -70,7 +71,8 @@ impl Engine {
 
     /// Whether nothing so far speaks against a stream's hints.
     pub(crate) fn is_unchallenged(&self, stream: &Stream) -> bool {
-        stream.gate.is_reliable() && stream.progress.stray_misses < CHALLENGE_MISSES
+        let allowed = if stream.progress.has_matched { CHALLENGE_MISSES } else { 1 };
+        stream.gate.is_reliable() && stream.progress.stray_misses < allowed
     }
 
     /// The left side of equation 8 for a lane's next block, if that is within the stream's reach.
