@@ -4,7 +4,7 @@ export PATH := $(HOME)/.cargo/bin:$(PATH)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 EVERYTHING := --locked --workspace --bins --lib --examples
 # The emulated array and eBPF need root. Without it, tests skip and the demo uses the real disk.
-AS_ROOT = $(shell [ $$(id -u) != 0 ] && sudo -v 2>/dev/null && echo sudo --preserve-env=CI,HOME)
+AS_ROOT = $(shell [ $$(id -u) != 0 ] && sudo -v 2>/dev/null && echo sudo --preserve-env=CI,HOME,TIP_POSTGRES_BIN)
 HOST = $(shell PATH="$(PATH)" rustc -vV | sed -n 's/^host: //p')
 
 .PHONY: build deps test lint demo bench
@@ -29,4 +29,4 @@ demo: build
 
 # `make bench PARTS="grep costs"` runs some parts; `tip-bench --help` lists them.
 bench: build
-	@$(AS_ROOT) $(TARGET)/release/tip-bench $(PARTS)
+	@$(AS_ROOT) env TIP_POSTGRES_18_BIN="$$(tools/fetch-postgres.sh 18)" $(TARGET)/release/tip-bench $(PARTS)

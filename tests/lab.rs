@@ -5,31 +5,37 @@ use std::fs::{self, Permissions};
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Output, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tempfile::TempDir;
+pub use tip_rig::FileSystem;
 use tip_rig::reads::{self, Read};
-use tip_rig::{Daemon, FileSystem, Rig, built, or_skip};
+use tip_rig::{Daemon, Rig, built, or_skip};
 
 pub const PAGE: u64 = 4096;
 pub const MIB: u64 = 1 << 20;
 /// An id that owns nothing.
 pub const STRANGER: u32 = 54321;
 
-/// A [`Lab`], or the end of the test if this machine cannot have one.
-macro_rules! lab {
-    () => {
-        lab!(Ext4)
-    };
-    ($kind:ident) => {
-        match crate::lab::Lab::new(tip_rig::FileSystem::$kind) {
-            Some(lab) => lab,
-            None => return,
-        }
-    };
+pub fn in_lab(test: impl Fn(&mut Lab)) {
+    in_lab_on(FileSystem::Ext4, test);
+}
+
+/// Runs a test in a new lab, unless this machine cannot have one.
+///
+/// A host that runs DAMON may drop any clean page at any moment, which upsets exact counts. There,
+/// and only there, a test gets three attempts.
+pub fn in_lab_on(file_system: FileSystem, test: impl Fn(&mut Lab)) {
+    let attempt = || Lab::new(file_system).iter_mut().for_each(&test);
+    let monitors = fs::read_to_string("/sys/kernel/mm/damon/admin/kdamonds/nr_kdamonds");
+    let spare = if monitors.is_ok_and(|count| count.trim() != "0") { 2 } else { 0 };
+    if !(0..spare).any(|_| catch_unwind(AssertUnwindSafe(attempt)).is_ok()) {
+        attempt();
+    }
 }
 
 pub struct Lab {
@@ -40,7 +46,7 @@ pub struct Lab {
 }
 
 impl Lab {
-    pub fn new(file_system: FileSystem) -> Option<Self> {
+    fn new(file_system: FileSystem) -> Option<Self> {
         static TURN: Mutex<()> = Mutex::new(());
         let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
         or_skip(tip_ebpf::check_support().map_err(Into::into))?;

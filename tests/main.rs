@@ -1,6 +1,5 @@
 //! Black-box tests: the built programs, on real eBPF and the real page cache.
 
-#[macro_use]
 mod lab;
 
 mod budget;

@@ -3,7 +3,7 @@
 set -eu
 
 packages="build-essential clang pkg-config libelf-dev zlib1g-dev e2fsprogs xfsprogs mount
-	vmtouch ripgrep shellcheck"
+	vmtouch ripgrep shellcheck postgresql sqlite3"
 
 as_root() {
 	if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi

@@ -4,6 +4,7 @@
 
 #define MAX_DEVICES 64
 #define MAX_GROUPS 128
+#define RECALLED 16
 
 enum event_kind {
 	EVENT_READ,
@@ -16,11 +17,19 @@ enum event_kind {
 	EVENT_HINT_BY_FD,
 	/* Followed by struct credentials and the message. */
 	EVENT_HINT,
+	/* Followed by RECALLED of struct touch. The last `pages` before number `first` are valid. */
+	EVENT_RECALL,
+	/* Followed by the process's name. */
+	EVENT_DIRECT,
 };
 
 enum event_flag {
 	FLAG_MISSED = 1,
 	FLAG_PREFETCHED = 2,
+	/* A hit that is reported for the sample alone. It may be recalled as well. */
+	FLAG_SAMPLED = 4,
+	/* A fault that mapped these pages. Unless `bytes` says, any of them may be the one wanted. */
+	FLAG_MAPPED = 8,
 };
 
 struct file_id {
@@ -41,6 +50,21 @@ struct event {
 	u64 first;
 	u64 pages;
 	u64 stall_ns;
+	/* If `bytes` is not 0, exactly that many were read, from `skip` bytes into the first page. */
+	u32 skip;
+	u32 bytes;
+	u32 uid;
+	u32 unused;
+};
+
+/* A hit that was not reported at its time. */
+struct touch {
+	struct file_id file;
+	u64 first;
+	u32 pages;
+	u32 flags;
+	u32 skip;
+	u32 bytes;
 };
 
 struct credentials {
@@ -65,6 +89,7 @@ struct counters {
 	u64 stall_ns;
 	u64 lost_events;
 	u64 lost_hints;
+	u64 direct_bytes;
 };
 
 /* Values that change while the programs run. An epoch is any number not used just before. */

@@ -12,7 +12,8 @@ DEFINE_MAP(roots, HASH, 256, struct file_id, u32);
 /* Saves walking up the tree on each read. */
 DEFINE_MAP(files, LRU_HASH, 1 << 15, struct file_id, struct file_state);
 
-static __always_inline bool is_watched(u32 device)
+/* Global, so that the verifier checks its callers once rather than for each turn of the loop. */
+__noinline int is_watched(u32 device)
 {
 	struct devices *watched = only(&devices);
 

@@ -90,8 +90,18 @@ static __always_inline void mark_fresh(u64 mapping, u64 first, u64 last, bool pr
 	bpf_loop(group_count(&span), mark_group, &span, 0);
 }
 
-/* Counts the span's fresh pages into it. They are no longer fresh afterwards. */
-static __always_inline void take_fresh(struct span *span)
+/*
+ * Counts the span's fresh pages into it. They are no longer fresh afterwards. This is global so that
+ * the verifier does not know the counts, and so does not follow each of their values.
+ */
+__noinline int take_fresh(struct span *span)
 {
-	bpf_loop(group_count(span), take_group, span, 0);
+	struct span own;
+
+	if (!span)
+		return 0;
+	own = *span;
+	bpf_loop(group_count(&own), take_group, &own, 0);
+	*span = own;
+	return 0;
 }

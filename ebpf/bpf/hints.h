@@ -5,16 +5,6 @@
 /* Hints may fill this much of the ring, so that a flood of them leaves room for reads. */
 #define HINT_RING_BYTES (RING_BYTES / 4 * 3)
 
-static __always_inline struct file *file_of(struct task_struct *task, u32 fd)
-{
-	struct fdtable *table = BPF_CORE_READ(task, files, fdt);
-	struct file *file = NULL;
-
-	if (fd < BPF_CORE_READ(table, max_fds))
-		bpf_probe_read_kernel(&file, sizeof(file), BPF_CORE_READ(table, fd) + fd);
-	return file;
-}
-
 /* Fills in `id` if the file is managed, and makes sure that the loader has its name. */
 static __always_inline bool admit(struct file *file, struct file_id *id)
 {

@@ -32,6 +32,7 @@ enum bpf_map_type {
 #define BPF_RB_FORCE_WAKEUP 2
 #define BPF_RB_AVAIL_DATA 0
 
+#define NAME_BYTES 16
 #define FMODE_READ 1
 #define S_ISREG(mode) (((mode) & 0170000) == 0100000)
 #define BTRFS_SUPER_MAGIC 0x9123683e
@@ -41,12 +42,16 @@ enum bpf_map_type {
 struct pt_regs {
 #if defined(__TARGET_ARCH_x86)
 	unsigned long di, si, dx, r10, orig_ax;
-#define IN_READ_OR_PREAD(r) ((r)->orig_ax == 0 || (r)->orig_ax == 17)
+#define SYSCALL_NUMBER(r) (r)->orig_ax
+#define SYS_READ 0
+#define SYS_PREAD 17
 #define SYSCALL_ARGS(r) { (r)->di, (r)->si, (r)->dx, (r)->r10 }
 #elif defined(__TARGET_ARCH_arm64)
 	u64 regs[31];
 	int syscallno;
-#define IN_READ_OR_PREAD(r) ((r)->syscallno == 63 || (r)->syscallno == 67)
+#define SYSCALL_NUMBER(r) (r)->syscallno
+#define SYS_READ 63
+#define SYS_PREAD 67
 #define SYSCALL_ARGS(r) { (r)->regs[0], (r)->regs[1], (r)->regs[2], (r)->regs[3] }
 #else
 #error "tip supports x86-64 and arm64"
@@ -83,7 +88,9 @@ struct btrfs_root { u32 anon_dev; };
 struct btrfs_inode { struct btrfs_root *root; struct inode vfs_inode; };
 struct address_space { struct inode *host; };
 struct folio { struct address_space *mapping; unsigned long index; unsigned long _flags_1; };
-struct file { unsigned int f_mode; struct inode *f_inode; };
+struct file { unsigned int f_mode; struct inode *f_inode; struct address_space *f_mapping; long long f_pos; };
+struct kiocb { struct file *ki_filp; };
+struct iov_iter { bool data_source; unsigned long count; };
 struct fdtable { unsigned int max_fds; struct file **fd; };
 struct files_struct { struct fdtable *fdt; };
 struct ns_common { unsigned int inum; };
@@ -106,6 +113,7 @@ struct cred {
 
 struct task_struct {
 	int pid;
+	char comm[NAME_BYTES];
 	unsigned int in_iowait : 1;
 	struct task_struct *real_parent;
 	struct task_struct *group_leader;

@@ -27,6 +27,12 @@ struct task_state {
 	/* The page that the task is faulting on. */
 	u64 fault_mapping;
 	u64 fault_index;
+	/* The check epoch in which the task's direct reads were last reported. */
+	u64 direct_epoch;
+	/* Its latest hits, to be reported if a miss follows, and how many it has had since the last. */
+	u32 touches;
+	u32 has_missed;
+	struct touch touch[RECALLED];
 };
 
 struct {

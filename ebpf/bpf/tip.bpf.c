@@ -2,7 +2,7 @@
 /*
  * tip's probes. They count every read of a managed file, and report only the ones that the
  * controller needs: misses, first uses of prefetched pages, reads by processes that have hints,
- * and a spatial sample of the rest.
+ * the hits just before a miss, and a spatial sample of the rest.
  */
 #include "kernel.h"
 #include "abi.h"
@@ -10,6 +10,8 @@
 #include "tasks.h"
 #include "files.h"
 #include "fresh.h"
+#include "call.h"
+#include "recall.h"
 #include "hints.h"
 
 char LICENSE[] SEC("license") = "GPL";
@@ -19,6 +21,7 @@ const enum event_kind *use_event_kind;
 const enum event_flag *use_event_flag;
 const enum knob *use_knob;
 const struct credentials *use_credentials;
+const struct touch *use_touch;
 
 /* A read of more blocks than this is reported unhashed, which costs little beside its copying. */
 #define MAX_HASHED_BLOCKS 8
@@ -95,13 +98,23 @@ static __always_inline void emit_named(struct access *access, struct address_spa
 	emit(&access->event, sizeof(access->event), urgent);
 }
 
+static __always_inline void sign(struct event *event, const struct task_state *state)
+{
+	event->pid = state->pid;
+	event->owner = state->owner;
+	event->thread = bpf_get_current_pid_tgid();
+	event->uid = bpf_get_current_uid_gid();
+}
+
 /* Counts and reports a read of `span`. Returns how many of its pages were not fresh. */
 static __always_inline u64 account(struct access *access, struct address_space *mapping,
-				   struct span *span)
+				   struct span *span, bool by_call)
 {
+	struct task_state *state = access->state;
 	struct event *event = &access->event;
+	bool fresh;
 
-	event->stall_ns = take_stall(access->state);
+	event->stall_ns = take_stall(state);
 	take_fresh(span);
 	if (span->demanded) {
 		COUNT(misses, span->demanded);
@@ -111,14 +124,24 @@ static __always_inline u64 account(struct access *access, struct address_space *
 		COUNT(prefetch_hits, span->prefetched);
 		event->flags |= FLAG_PREFETCHED;
 	}
+	fresh = span->demanded || span->prefetched;
 	event->kind = EVENT_READ;
-	event->pid = access->state->pid;
-	event->owner = access->state->owner;
 	set_pages(event, span);
-	if (report_all || event->flags)
+	if (by_call && (fresh || is_cold(state) || report_all))
+		find_bytes(event);
+	if (report_all || fresh) {
+		sign(event, state);
+		recall(state, event);
 		emit_named(access, mapping, event->owner && event->stall_ns);
-	else if (event->owner || is_sampled(event))
+	} else if (state->owner) {
+		sign(event, state);
 		emit(event, sizeof(*event), false);
+	} else {
+		remember(state, event);
+		event->flags |= FLAG_SAMPLED;
+		if (is_sampled(event))
+			emit(event, sizeof(*event), false);
+	}
 	return span->last - span->first + 1 - span->demanded - span->prefetched;
 }
 
@@ -161,21 +184,6 @@ int BPF_PROG(on_switch, bool preempted, struct task_struct *prev, struct task_st
 	return 0;
 }
 
-/*
- * The kernel does not report a batch that ends in a folio that it had to wait for. So after a wait
- * the read may have begun before `index`, and only the system call's length tells where.
- */
-static __always_inline u64 first_page_of_call(u64 index, u64 last)
-{
-	struct pt_regs *regs = (void *)bpf_task_pt_regs(bpf_get_current_task_btf());
-	u64 args[] = SYSCALL_ARGS(regs);
-	u64 pages = ((args[2] - 1) >> (12 + page_scale)) + 1;
-
-	if (!IN_READ_OR_PREAD(regs) || pages > last + 1 || last + 1 - pages > index)
-		return index;
-	return last + 1 - pages;
-}
-
 /* Fires once the first batch of a read's folios is up to date, and again for each later batch. */
 SEC("tp_btf/mm_filemap_get_pages")
 int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsigned long last)
@@ -197,7 +205,7 @@ int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsign
 		finish_read(state);
 		if (state->slept)
 			span.first = first_page_of_call(index, last);
-		state->likely_hits = account(&access, mapping, &span);
+		state->likely_hits = account(&access, mapping, &span, true);
 		state->mapping = span.mapping;
 		state->last = span.last;
 		if (span.last == index)
@@ -219,7 +227,7 @@ int BPF_PROG(on_fault, struct address_space *mapping, unsigned long index)
 		return 0;
 	state = access.state;
 	if (state->fault_mapping == span.mapping && state->fault_index == index) {
-		u64 hits = account(&access, mapping, &span);
+		u64 hits = account(&access, mapping, &span, false);
 
 		COUNT(hits, hits);
 		COUNT(faults, 1);
@@ -241,13 +249,43 @@ int BPF_PROG(on_map, struct address_space *mapping, unsigned long first, unsigne
 {
 	struct span span = { (u64)mapping, first, last };
 	struct access access = {};
+	struct task_state *state;
 
 	if (last < first || !begin(&access, mapping) || !is_workload(access.state))
 		return 0;
-	access.state->fault_mapping = 0;
-	account(&access, mapping, &span);
-	COUNT(hits, !access.event.flags);
+	state = access.state;
+	access.event.flags = FLAG_MAPPED;
+	if (state->fault_mapping == span.mapping && state->fault_index - first <= last - first) {
+		access.event.skip = (state->fault_index - first) << (12 + page_scale);
+		access.event.bytes = 4096 << page_scale;
+	}
+	state->fault_mapping = 0;
+	account(&access, mapping, &span, false);
+	COUNT(hits, !span.demanded && !span.prefetched);
 	COUNT(faults, 1);
+	return 0;
+}
+
+/* Direct reads go past the page cache. ext4, XFS and btrfs all do them here. */
+SEC("tp_btf/iomap_dio_rw_begin")
+int BPF_PROG(on_direct, struct kiocb *request, struct iov_iter *buffers)
+{
+	struct address_space *mapping = request->ki_filp->f_mapping;
+	u64 epoch = knob(KNOB_CHECK_EPOCH);
+	struct access access = {};
+	struct scratch *scratch;
+
+	if (buffers->data_source || !begin(&access, mapping) || !is_workload(access.state))
+		return 0;
+	COUNT(direct_bytes, buffers->count);
+	scratch = only(&scratches);
+	if (scratch && access.state->direct_epoch != epoch) {
+		access.state->direct_epoch = epoch;
+		scratch->event = (struct event){ .kind = EVENT_DIRECT, .pid = access.state->pid };
+		bpf_probe_read_kernel(scratch->payload, NAME_BYTES,
+				      bpf_get_current_task_btf()->group_leader->comm);
+		emit(scratch, sizeof(struct event) + NAME_BYTES, false);
+	}
 	return 0;
 }
 

@@ -1,7 +1,8 @@
 //! The ring's records as typed events.
 
 use std::cell::RefCell;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -57,18 +58,41 @@ pub struct HintCall {
     pub message: Vec<u8>,
 }
 
+/// Why a read was reported.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Report {
+    /// It is a miss or a prefetch hit, or all of its process's reads are reported.
+    InTurn,
+    /// It is a hit in the sample. Nothing is known of its reader.
+    Sampled,
+    /// It is one of the last hits before a miss, and may have been in the sample too.
+    Recalled,
+}
+
+/// A read, and who did it.
+#[derive(Clone, Debug)]
+pub struct Access {
+    /// Why it was reported.
+    pub report: Report,
+    /// The reader, or 0 if it is outside the namespace.
+    pub pid: u32,
+    /// Its user.
+    pub uid: u32,
+    /// The nearest followed process among the reader and its ancestors.
+    pub owner: Option<u32>,
+    /// The read, in pages.
+    pub read: Read,
+    /// The bytes that the program asked for, as exactly as they are known.
+    pub bytes: Range<u64>,
+    /// These bytes were mapped for a program that wanted any one page of them.
+    pub vague: bool,
+}
+
 /// Something that happened in the kernel. Process ids are those of the tracer's PID namespace.
 #[derive(Clone, Debug)]
 pub enum Event {
     /// A read, or a fault on a mapping.
-    Read {
-        /// The reader, or 0 if it is outside the namespace.
-        pid: u32,
-        /// The nearest followed process among the reader and its ancestors.
-        owner: Option<u32>,
-        /// The read.
-        read: Read,
-    },
+    Read(Access),
     /// A folio entered the cache, other than by the tracing process.
     Inserted(Extent),
     /// A folio left the cache.
@@ -86,6 +110,13 @@ pub enum Event {
     },
     /// A hint call.
     Hint(Box<HintCall>),
+    /// A process reads with `O_DIRECT`. Each thread says so once between two checks of the files.
+    Direct {
+        /// The process.
+        pid: u32,
+        /// Its name, which it may have chosen itself.
+        name: OsString,
+    },
 }
 
 /// A C structure of integers.
@@ -102,6 +133,8 @@ unsafe impl Plain for types::credentials {}
 unsafe impl Plain for types::counters {}
 // SAFETY: as above.
 unsafe impl Plain for types::file_state {}
+// SAFETY: as above.
+unsafe impl Plain for types::touch {}
 
 /// Takes a structure from the front of `bytes`.
 pub(crate) fn take<T: Plain>(bytes: &mut &[u8]) -> Option<T> {
@@ -110,22 +143,61 @@ pub(crate) fn take<T: Plain>(bytes: &mut &[u8]) -> Option<T> {
     Some(unsafe { front.as_ptr().cast::<T>().read_unaligned() })
 }
 
-fn decode(mut bytes: &[u8]) -> Option<Event> {
-    let raw: types::event = take(&mut bytes)?;
+fn extent_of(raw: &types::event) -> Extent {
     let types::file_id { inode, device, generation } = raw.file;
     let file = FileId { device: DeviceId(device), inode, generation };
-    let extent = Extent { file, first: raw.first, pages: raw.pages };
+    Extent { file, first: raw.first, pages: raw.pages }
+}
+
+fn access_of(raw: &types::event, report: Report) -> Access {
     let has = |flag: event_flag| u32::from(raw.flags) & flag.0 != 0;
+    let (missed, prefetched) = (has(event_flag::FLAG_MISSED), has(event_flag::FLAG_PREFETCHED));
+    let (extent, stall) = (extent_of(raw), Nanos(raw.stall_ns));
+    let start = extent.bytes().start + u64::from(raw.skip);
+    Access {
+        report: if has(event_flag::FLAG_SAMPLED) { Report::Sampled } else { report },
+        pid: raw.pid,
+        uid: raw.uid,
+        owner: (raw.owner != 0).then_some(raw.owner),
+        read: Read { reader: raw.thread, extent, missed, prefetched, stall },
+        bytes: if raw.bytes == 0 { extent.bytes() } else { start..start + u64::from(raw.bytes) },
+        vague: raw.bytes == 0 && has(event_flag::FLAG_MAPPED),
+    }
+}
+
+/// The hits in a task's ring of them, oldest first.
+fn recalled(raw: types::event, touches: &[u8]) -> impl Iterator<Item = Event> {
+    let size = size_of::<types::touch>();
+    let slots = (touches.len() / size) as u64;
+    (slots.saturating_sub(raw.pages)..slots).filter_map(move |age| {
+        let slot = ((raw.first + age) % slots) as usize;
+        let types::touch { file, first, pages, flags, skip, bytes } =
+            take(&mut &touches[slot * size..])?;
+        let (pages, flags) = (pages.into(), flags as u16);
+        let hit = types::event { file, first, pages, flags, skip, bytes, stall_ns: 0, ..raw };
+        Some(Event::Read(access_of(&hit, Report::Recalled)))
+    })
+}
+
+fn decode(mut bytes: &[u8], events: &mut Vec<Event>) {
+    let Some(raw) = take::<types::event>(&mut bytes) else { return };
+    match event_kind(raw.kind.into()) {
+        event_kind::EVENT_RECALL => events.extend(recalled(raw, bytes)),
+        _ => events.extend(single(&raw, bytes)),
+    }
+}
+
+fn single(raw: &types::event, mut bytes: &[u8]) -> Option<Event> {
+    let extent @ Extent { file, .. } = extent_of(raw);
     let hint = |subject, message: &[u8]| {
         let message = message.to_vec();
         Event::Hint(Box::new(HintCall { pid: raw.pid, thread: raw.thread, subject, message }))
     };
     Some(match event_kind(raw.kind.into()) {
-        event_kind::EVENT_READ => {
-            let (missed, prefetched) =
-                (has(event_flag::FLAG_MISSED), has(event_flag::FLAG_PREFETCHED));
-            let read = Read { extent, missed, prefetched, stall: Nanos(raw.stall_ns) };
-            Event::Read { pid: raw.pid, owner: (raw.owner != 0).then_some(raw.owner), read }
+        event_kind::EVENT_READ => Event::Read(access_of(raw, Report::InTurn)),
+        event_kind::EVENT_DIRECT => {
+            let name = bytes.split(|byte| *byte == 0).next()?;
+            Event::Direct { pid: raw.pid, name: OsStr::from_bytes(name).into() }
         }
         event_kind::EVENT_INSERT => Event::Inserted(extent),
         event_kind::EVENT_REMOVE => Event::Removed(extent),
@@ -171,7 +243,7 @@ impl Events {
         let sink = Rc::clone(&decoded);
         let mut builder = RingBufferBuilder::new();
         builder.add(&tracer.maps.ring, move |bytes| {
-            sink.borrow_mut().extend(decode(bytes));
+            decode(bytes, &mut sink.borrow_mut());
             0
         })?;
         Ok(Self { ring: builder.build()?, decoded })

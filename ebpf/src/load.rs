@@ -135,6 +135,8 @@ impl Tracer {
         settings.hint_syscall = libc::SYS_prctl as u32;
         open.progs.on_prctl.set_autoload(hook == HintHook::Prctl);
         open.progs.on_syscall.set_autoload(hook == HintHook::Syscall);
+        let direct = hook != HintHook::None && has_tracepoint("iomap_dio_rw_begin");
+        open.progs.on_direct.set_autoload(direct);
         let loaded = open.load()?;
 
         let maps = &loaded.maps;
@@ -168,6 +170,7 @@ impl Tracer {
             &programs.on_read,
             &programs.on_fault,
             &programs.on_map,
+            &programs.on_direct,
             &programs.on_prctl,
             &programs.on_syscall,
         ];

@@ -49,6 +49,8 @@ pub struct Counters {
     pub lost_events: u64,
     /// Hint calls that did not fit the ring, or whose message could not be read.
     pub lost_hints: u64,
+    /// Bytes read with `O_DIRECT`.
+    pub direct_bytes: u64,
 }
 
 pub(crate) struct Maps {
@@ -168,6 +170,7 @@ impl Tracer {
             stall_time: Nanos(sum(|cpu| cpu.stall_ns)),
             lost_events: sum(|cpu| cpu.lost_events),
             lost_hints: sum(|cpu| cpu.lost_hints),
+            direct_bytes: sum(|cpu| cpu.direct_bytes),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use nix::sys::signal::{SigSet, Signal};
 use tip_ebpf::{Scope, Tracer};
@@ -12,6 +12,7 @@ use tip_engine::{Config, PAGE_BYTES};
 
 use crate::cache::Opener;
 use crate::controller::{Controller, engine_for};
+use crate::guess::{self, Guesses};
 use crate::mailbox::Mailbox;
 use crate::serve::{http, socket::Claim};
 use crate::text::printable;
@@ -33,6 +34,8 @@ pub struct Options {
     pub cache_size: Option<ByteSize>,
     /// Issue no prefetch and no eviction.
     pub observe: bool,
+    /// Where to keep what is learned, if not in the default place.
+    pub history: Option<PathBuf>,
 }
 
 /// Runs until SIGINT or SIGTERM.
@@ -50,6 +53,13 @@ pub fn run(options: &Options) -> Result<()> {
         None => Config::advisory(memory::cache_pages()),
     };
     let roots = roots::find(&options.paths)?;
+    let history = options.history.clone().unwrap_or_else(|| guess::default_path(&roots));
+    let history = std::path::absolute(history).context("give --history the name of a file")?;
+    ensure!(
+        history.metadata().ok().is_none_or(|status| status.is_file()),
+        "the history {} is not a regular file; give --history the name of one",
+        printable(&history)
+    );
     tip_ebpf::check_support()?;
     let claim = Claim::new(&options.socket)?;
     let metrics = http::listen(options.metrics)?;
@@ -62,6 +72,7 @@ pub fn run(options: &Options) -> Result<()> {
         Controller::new(engine, Opener::Managed(Arc::clone(&tracer)), Mailbox::new()?)?;
     (controller.roots, controller.observe) = (roots.into(), options.observe);
     controller.attach(tracer)?;
+    controller.start_guessing(history)?;
 
     let mailbox = controller.mailbox.clone();
     let address = metrics.map(|listener| http::serve(listener, mailbox.clone())).transpose()?;
@@ -75,5 +86,9 @@ pub fn run(options: &Options) -> Result<()> {
     controller.roots.iter().for_each(|root| say!("{verb} {}", printable(&root.path)));
     address.inspect(|address| say!("metrics at http://{address}/metrics"));
     controller.run();
+    let guesses = controller.guesses.take();
+    // With the mailbox closed, the predictors cannot be left waiting for room in it.
+    drop(controller);
+    guesses.into_iter().for_each(Guesses::stop);
     Ok(())
 }

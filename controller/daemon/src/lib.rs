@@ -4,7 +4,9 @@
 mod cache;
 mod controller;
 pub mod daemon;
+mod direct;
 mod embedded;
+mod guess;
 mod hints;
 mod mailbox;
 mod memory;

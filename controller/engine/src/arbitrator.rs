@@ -7,6 +7,7 @@
 use crate::blocks::{Key, Queue, Slot};
 use crate::engine::Engine;
 use crate::model::Value;
+use crate::standing::Waste;
 use crate::stream::Stream;
 use crate::units::{DeviceId, Extent, Nanos, StreamId};
 
@@ -40,7 +41,7 @@ impl Engine {
             return;
         }
         if block.claims.is_empty() {
-            self.count_waste(slot, u64::MAX);
+            self.count_waste(slot, u64::MAX, Waste::Abandoned);
             let block = &self.blocks[slot];
             if block.resident() == 0 || !self.config.evicts {
                 self.blocks.remove(slot);
@@ -176,7 +177,7 @@ impl Engine {
             let claim = self.blocks[slot].claims[index];
             self.streams[claim.stream].want_again(key.file.device, claim.first);
         }
-        self.count_waste(slot, u64::MAX);
+        self.count_waste(slot, u64::MAX, Waste::Abandoned);
         self.blocks.set_resident(slot, 0);
         let pages = 1 << self.blocks.shift;
         self.victims.push(Extent { file: key.file, first: key.index * pages, pages });
@@ -206,7 +207,8 @@ impl Engine {
             |engine: &Self, slot: &Slot| engine.now - engine.blocks[*slot].stamp >= ORPHAN_RETRY;
         while let Some(slot) = self.blocks.oldest(Queue::Orphan).filter(|slot| due(self, slot)) {
             let block = &mut self.blocks[slot];
-            block.waits += 1;
+            let rounds = (self.now - block.stamp).0 / ORPHAN_RETRY.0;
+            block.waits = block.waits.saturating_add(rounds.try_into().unwrap_or(u16::MAX));
             if block.waits < 1 << block.failures.min(MAX_BACKOFF) {
                 self.blocks.enqueue(slot, Queue::Orphan, self.now);
             } else {

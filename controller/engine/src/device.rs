@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use crate::event::{Fetched, Read};
 use crate::model::Times;
-use crate::rate::{Mean, Rate};
+use crate::rate::Mean;
+use crate::rivals::Rivals;
 use crate::units::{DeviceId, Nanos};
 
 /// Further devices share one record, so that tables and metric labels stay bounded.
@@ -45,7 +46,7 @@ pub(crate) struct Device {
     pub outstanding: u32,
     last_completion: Nanos,
     next_probe: Nanos,
-    misses: Rate,
+    pub rivals: Rivals,
     spare_from: Nanos,
     kernel_window: u64,
 }
@@ -65,7 +66,7 @@ impl Device {
             outstanding: 0,
             last_completion: Nanos(0),
             next_probe: Nanos(0),
-            misses: Rate::ZERO,
+            rivals: Rivals::NONE,
             spare_from: Nanos(0),
             kernel_window: 0,
         }
@@ -88,7 +89,7 @@ impl Device {
 
     /// The chance that a request delays a program's own read.
     pub fn contention(&self, now: Nanos) -> f64 {
-        (self.misses.per_second(now) * self.disk.get() / self.parallelism.get().max(1.0)).min(1.0)
+        (self.rivals.rate(now) * self.disk.get() / self.parallelism.get().max(1.0)).min(1.0)
     }
 
     /// Whether pages that follow `run` others in a row are better left to the kernel's readahead.
@@ -131,7 +132,7 @@ impl Device {
             // Little's law gives the throughput, and each disk contributes 1 / T_disk of it.
             self.parallelism.add(f64::from(queued) * (self.disk.get() / latency).min(1.0));
         }
-        let shared = self.misses.per_second(now) >= SHARED_MISS_RATE;
+        let shared = self.rivals.rate(now) >= SHARED_MISS_RATE;
         let target = self.disk.get() * if shared { QUEUE_SHARED } else { QUEUE_ALONE };
         if latency > target {
             self.limit = (self.limit - f64::from(load) / 2.0).max(MIN_LIMIT);
@@ -146,7 +147,7 @@ impl Device {
             return;
         }
         if !hinted {
-            self.misses.add(now, 1.0);
+            self.rivals.miss(now, read.reader);
             self.spare_from = now + SPARE_AFTER;
         }
         // A wait behind prefetches is not service time: the horizon would feed on itself.

@@ -5,15 +5,16 @@ use std::ops::{Index, IndexMut};
 use foldhash::HashSet;
 use slab::Slab;
 
+use crate::account::Account;
 use crate::backlog::Hint;
-use crate::blocks::{Blocks, Key, Queue, Slot, count};
+use crate::blocks::{Blocks, Key, Queue, Slot};
 use crate::config::{Config, MAX_EXPANDED, MAX_QUEUED_RANGES, MAX_STREAMS, Refusal};
 use crate::device::Devices;
 use crate::event::{Evicted, Fetched, Plan, Read};
 use crate::gate::{MAX_DEPTH, Trust};
 use crate::lru::{LruEstimator, Sampling};
 use crate::model::Times;
-use crate::report::Tally;
+use crate::standing::Waste;
 use crate::stream::Stream;
 use crate::units::{DeviceId, Extent, FileId, Nanos, SourceId, StreamId, sort_and_merge};
 
@@ -55,7 +56,7 @@ pub struct Engine {
     pub(crate) lru: LruEstimator,
     /// The device of the latest unhinted miss, whose times price the kernel's own LRU buffers.
     pub(crate) missing_on: DeviceId,
-    pub(crate) tallies: Vec<Tally>,
+    pub(crate) accounts: Vec<Account>,
     pub(crate) unread_pages: u64,
     /// The victims of the plan being made.
     pub(crate) victims: Vec<Extent>,
@@ -73,7 +74,7 @@ impl Engine {
             devices: Devices::default(),
             lru: LruEstimator::new(config.capacity, config.block_shift),
             missing_on: DeviceId(0),
-            tallies: Vec::new(),
+            accounts: Vec::new(),
             unread_pages: 0,
             victims: Vec::new(),
         }
@@ -99,7 +100,8 @@ impl Engine {
         if self.streams.0.len() >= MAX_STREAMS {
             return Err(Refusal::TooManyStreams);
         }
-        self.tallies.resize(self.tallies.len().max(usize::from(source.0) + 1), Tally::default());
+        self.accounts
+            .resize(self.accounts.len().max(usize::from(source.0) + 1), Account::default());
         let id = StreamId(self.streams.0.vacant_key() as u32);
         self.streams.0.insert(Stream::new(id, source, trust, now));
         Ok(id)
@@ -161,11 +163,12 @@ impl Engine {
         (earned as usize + lost).max(reuse).min(1 << 16).saturating_sub(stream.open_hints())
     }
 
-    /// Reports a read by a process that `streams` speak for.
-    pub fn read(&mut self, now: Nanos, streams: &[StreamId], read: &Read) {
+    /// Reports a read by a process that `streams` speak for. Returns the source of the first of
+    /// them that had hinted it.
+    pub fn read(&mut self, now: Nanos, streams: &[StreamId], read: &Read) -> Option<SourceId> {
         self.now = now;
         if read.extent.pages == 0 {
-            return;
+            return None;
         }
         let late = read.stall > Nanos(0);
         for (key, mask) in self.blocks.split(read.extent) {
@@ -175,7 +178,11 @@ impl Engine {
                 self.blocks[slot].fresh = false;
             }
         }
-        let hinted = streams.iter().fold(false, |hinted, id| self.follow(*id, read) | hinted);
+        let source = self.follow_all(streams, read);
+        let hinted = source.is_some();
+        if hinted && read.prefetched {
+            self.devices.get_mut(read.extent.file.device).rivals.excuse(read.reader);
+        }
         if read.missed {
             self.devices.get_mut(read.extent.file.device).miss(now, read, hinted);
         }
@@ -194,6 +201,22 @@ impl Engine {
                 self.settle(slot);
             }
         }
+        source
+    }
+
+    /// Reports a hit that was not reported at its time, only to keep `streams` in step.
+    pub fn recall(&mut self, now: Nanos, streams: &[StreamId], read: &Read) {
+        self.now = now;
+        if read.extent.pages > 0 {
+            self.follow_all(streams, read);
+        }
+    }
+
+    fn follow_all(&mut self, streams: &[StreamId], read: &Read) -> Option<SourceId> {
+        streams.iter().fold(None, |first, id| {
+            let hinted = self.follow(*id, read);
+            first.or(hinted.then(|| self.streams[*id].source))
+        })
     }
 
     /// Reports pages that entered the cache other than by a prefetch, in folios of
@@ -221,7 +244,7 @@ impl Engine {
             if block.unread & mask != 0 {
                 block.claims.iter().for_each(|claim| self.streams[claim.stream].gate.overreached());
             }
-            self.count_waste(slot, mask);
+            self.count_waste(slot, mask, Waste::Abandoned);
             self.blocks.set_resident(slot, self.blocks[slot].resident() & !mask);
             self.settle(slot);
         }
@@ -236,7 +259,7 @@ impl Engine {
         for (key, mask) in self.blocks.split(extent) {
             let Some(slot) = self.blocks.find(key) else { continue };
             let source = usize::from(self.blocks[slot].source.0);
-            self.tallies[source].prefetched += std::mem::take(&mut pages);
+            self.accounts[source].tally.prefetched += std::mem::take(&mut pages);
             if matches!(fetched.pages, None | Some(0)) {
                 self.take_unread(slot, mask);
             }
@@ -279,6 +302,7 @@ impl Engine {
     /// Decides what to evict and to prefetch, given the events so far.
     pub fn plan(&mut self, now: Nanos) -> Plan {
         self.now = now;
+        self.review_guesses();
         let limits: Vec<_> = (self.streams.iter())
             .filter(|stream| stream.backlog.len() > 0)
             .map(|stream| {
@@ -309,7 +333,9 @@ impl Engine {
 
     pub(crate) fn expand(&mut self, id: StreamId, limit: usize) {
         while self.streams[id].window.len() < limit {
-            let Some(slot) = self.streams[id].expand(&mut self.blocks) else { break };
+            let stream = &mut self.streams[id];
+            let Some((slot, pages)) = stream.expand(&mut self.blocks) else { break };
+            self.accounts[usize::from(stream.source.0)].tally.predicted += pages;
             if self.blocks[slot].resident() != 0 {
                 self.settle(slot);
             }
@@ -330,29 +356,5 @@ impl Engine {
     pub(crate) fn unpin(&mut self, slot: Slot) {
         self.blocks[slot].pins -= 1;
         self.settle(slot);
-    }
-
-    fn take_unread(&mut self, slot: Slot, mask: u64) -> u64 {
-        let block = &mut self.blocks[slot];
-        let pages = count(block.unread & mask);
-        block.unread &= !mask;
-        self.unread_pages -= pages;
-        pages
-    }
-
-    pub(crate) fn count_use(&mut self, slot: Slot, mask: u64, prefetched: bool, late: bool) {
-        let pages = self.take_unread(slot, mask);
-        if pages > 0 && prefetched {
-            let tally = &mut self.tallies[usize::from(self.blocks[slot].source.0)];
-            tally.used += pages;
-            tally.late += if late { pages } else { 0 };
-        }
-    }
-
-    pub(crate) fn count_waste(&mut self, slot: Slot, mask: u64) {
-        let pages = self.take_unread(slot, mask);
-        if pages > 0 {
-            self.tallies[usize::from(self.blocks[slot].source.0)].wasted += pages;
-        }
     }
 }

@@ -5,6 +5,8 @@ use crate::units::{Extent, Nanos};
 /// A program read from the cache.
 #[derive(Clone, Copy, Debug)]
 pub struct Read {
+    /// Tells the thread from others.
+    pub reader: u32,
     /// What it read.
     pub extent: Extent,
     /// Whether the program itself had to fetch some of it.

@@ -7,6 +7,7 @@
 use crate::blocks::{Blocks, Slot};
 use crate::engine::Engine;
 use crate::event::Read;
+use crate::standing::Waste;
 use crate::stream::Stream;
 use crate::units::{FileId, Nanos, StreamId};
 
@@ -30,11 +31,20 @@ pub(crate) struct Progress {
     last_page: Option<(FileId, u64)>,
     last_hinted: bool,
     pub has_matched: bool,
+    /// Entries before this one are not held against the stream.
+    joined_at: u64,
     /// Reads since the last one that matched, and how many of them went to the disk.
     pub strays: u32,
     pub stray_misses: u32,
     /// Bytes reported by [`Engine::advance`] that do not yet add up to the first entry.
     unplaced_bytes: u64,
+}
+
+impl Progress {
+    /// The entry that the latest hinted read matched.
+    pub fn latest(&self) -> u64 {
+        self.votes[self.turn]
+    }
 }
 
 impl Stream {
@@ -56,7 +66,10 @@ impl Stream {
                 self.gate.judge(true);
             }
             let progress = &mut self.progress;
-            progress.has_matched = true;
+            if !std::mem::replace(&mut progress.has_matched, true) && self.gate.is_guess() {
+                // The reader went on while the guess was being made.
+                (progress.votes, progress.joined_at) = ([number; VOTES], number);
+            }
             if progress.votes[progress.turn] != number {
                 progress.turn = (progress.turn + 1) % VOTES;
                 progress.votes[progress.turn] = number;
@@ -124,9 +137,12 @@ impl Engine {
                 break;
             }
             let Some(skipped) = stream.pop(&mut self.blocks) else { continue };
-            if !skipped.seen && blame > 0 {
+            if !skipped.seen && blame > 0 && stream.head > stream.progress.joined_at {
                 blame -= 1;
                 stream.gate.judge(false);
+            }
+            if self.blocks[skipped.slot].claims.is_empty() {
+                self.count_waste(skipped.slot, skipped.mask, Waste::Skipped);
             }
             self.settle(skipped.slot);
         }

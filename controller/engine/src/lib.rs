@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod account;
 mod arbitrator;
 mod backlog;
 mod blocks;
@@ -20,16 +21,20 @@ pub mod model;
 mod prefetcher;
 mod rate;
 mod report;
+mod rivals;
 mod stack;
+mod standing;
 mod stream;
 mod units;
 
+pub use account::Tally;
 pub use backlog::Hint;
 pub use config::{Config, MAX_QUEUED_RANGES, MAX_STREAMS, Refusal};
 pub use engine::Engine;
 pub use event::{Evicted, Fetched, Plan, Prefetch, Read};
-pub use gate::Trust;
+pub use gate::{SKIP_COST, Trust, guess_depth};
 pub use lru::{LruEstimator, Sampling};
-pub use report::{DeviceReport, Report, Tally};
+pub use report::{DeviceReport, Report};
+pub use standing::Caution;
 pub use tip_wire::Pattern;
 pub use units::{DeviceId, Extent, FileId, Nanos, PAGE_BYTES, SourceId, StreamId};

@@ -2,20 +2,7 @@
 
 use crate::blocks::Queue;
 use crate::engine::Engine;
-use crate::units::{DeviceId, SourceId};
-
-/// What became of one source's prefetches, in pages.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
-    /// Fetched from the disk.
-    pub prefetched: u64,
-    /// Read by a program afterwards.
-    pub used: u64,
-    /// Used, but the program had to wait for them.
-    pub late: u64,
-    /// Passed over, withdrawn or evicted before any program read them.
-    pub wasted: u64,
-}
+use crate::units::DeviceId;
 
 /// One device's model. Times are in seconds, and `None` until measured.
 #[derive(Clone, Copy, Debug)]
@@ -60,11 +47,6 @@ pub struct Report {
 }
 
 impl Engine {
-    /// What became of a source's prefetches.
-    pub fn tally(&self, source: SourceId) -> Tally {
-        self.tallies.get(usize::from(source.0)).copied().unwrap_or_default()
-    }
-
     /// The state of the model.
     pub fn report(&self) -> Report {
         let evicts = self.config.evicts;

@@ -96,6 +96,19 @@ impl Stream {
         (self.entry(number).position - self.window[0].position + 1) as f64
     }
 
+    /// The entry that the reader is at. The window's head trails a reader that skips, which would
+    /// use up the small depth of a guess.
+    pub fn place(&self) -> u64 {
+        const MAX_TRAIL: u64 = 32;
+        let trail = if self.gate.is_guess() { MAX_TRAIL } else { 0 };
+        self.progress.latest().clamp(self.head, self.head + trail)
+    }
+
+    /// How many entries ahead of the reader one is.
+    pub fn depth_of(&self, number: u64) -> u64 {
+        number.saturating_sub(self.place())
+    }
+
     /// `r_h`: hinted accesses a second. A stream that is new or stalled has no useful measured
     /// rate, so it is taken to read as fast as missing on everything allows, until it idles.
     pub fn rate(&self, now: Nanos, times: &Times) -> f64 {
@@ -117,8 +130,8 @@ impl Stream {
         &mut self.lanes[index]
     }
 
-    /// Moves one block of the backlog into the window, and returns it.
-    pub fn expand(&mut self, blocks: &mut Blocks) -> Option<Slot> {
+    /// Moves one block of the backlog into the window, and returns it with its number of pages.
+    pub fn expand(&mut self, blocks: &mut Blocks) -> Option<(Slot, u64)> {
         let piece = self.backlog.next(PAGE_BYTES << blocks.shift)?;
         let key = Key { file: piece.file, index: piece.pages.start >> blocks.shift };
         let continued = |run: &Extent| run.file == piece.file && run.end() == piece.pages.start;
@@ -151,7 +164,7 @@ impl Stream {
         });
         self.next_position += count(mask);
         self.lane_mut(key.file.device).wanted.push_back(number);
-        Some(slot)
+        Some((slot, count(mask)))
     }
 
     /// Strikes pages from an entry. Once none is left, the block's next use becomes its claim.

@@ -12,9 +12,9 @@ use nix::unistd::Pid;
 use tip_hint::Pattern;
 use tip_rig::{Daemon, built, reads};
 
-use crate::race::output_of;
 use crate::stage::Stage;
 use crate::table::Table;
+use tip_rig::output_of;
 
 const FILE_BYTES: u64 = 64 << 20;
 const CALLS: u32 = 20_000;

@@ -10,7 +10,7 @@ use walkdir::WalkDir;
 
 use crate::race::{BASELINES, Case, Way};
 use crate::stage::Stage;
-use crate::table::Table;
+use crate::table::{Table, cold_on};
 
 const MIN_SOURCE_FILES: usize = 2000;
 const MAX_SOURCE_FILES: usize = 3000;
@@ -18,10 +18,6 @@ const RANDOM_READS: usize = 2000;
 const BLOCK_BYTES: u64 = 8192;
 const RIPGREP: Way =
     Way::Rival("rg -j16", &["rg", "-j16", "--no-config", "--include-zero", "-c", "-a", "include"]);
-
-fn cold_on(what: &str, stage: &Stage) -> Table {
-    Table::new(format!("{what}, cold, on {}", stage.describe()), "Workload")
-}
 
 fn with_baselines(ways: &[Way]) -> Vec<Way> {
     [&BASELINES, ways].concat()
@@ -54,7 +50,7 @@ fn in_folder_order(stage: &Stage) -> Vec<PathBuf> {
     entries.filter(|entry| entry.file_type().is_file()).map(|entry| entry.into_path()).collect()
 }
 
-fn grep_case(stage: &Stage, order: &str, files: Vec<PathBuf>) -> Result<Case> {
+fn grep_case(stage: &Stage, order: &str, files: Vec<PathBuf>) -> Result<Case<'static>> {
     let (data, list) = (stage.data().join("sources"), stage.scratch("sources.list"));
     reads::save(
         &list,
@@ -66,12 +62,12 @@ fn grep_case(stage: &Stage, order: &str, files: Vec<PathBuf>) -> Result<Case> {
         files,
         data,
         reads: list,
-        hints: None,
+        ..Case::default()
     })
 }
 
 /// A 512 MiB file, or one with the same number of rows and `padding` blocks after each.
-fn volume(stage: &Stage, padding: u64) -> Result<PathBuf> {
+pub fn volume(stage: &Stage, padding: u64) -> Result<PathBuf> {
     let path = stage.data().join(format!("volume-{padding}"));
     if !path.exists() {
         reads::write_file(&path, 32 * 32 * (64 + padding) * BLOCK_BYTES, 1)?;
@@ -80,7 +76,7 @@ fn volume(stage: &Stage, padding: u64) -> Result<PathBuf> {
 }
 
 /// Of each three hints, `wrong` name blocks that are never read.
-fn random_case(stage: &Stage, name: &str, wrong: usize) -> Result<Case> {
+fn random_case(stage: &Stage, name: &str, wrong: usize) -> Result<Case<'static>> {
     let data = volume(stage, 0)?;
     let blocks: Vec<_> = reads::shuffled(&data, BLOCK_BYTES, 2)?.take(2 * RANDOM_READS).collect();
     let (real, decoys) = blocks.split_at(RANDOM_READS);
@@ -96,15 +92,15 @@ fn random_case(stage: &Stage, name: &str, wrong: usize) -> Result<Case> {
     Ok(Case {
         name: name.into(),
         command,
-        files: Vec::new(),
         data,
         reads: list,
         hints: Some(hints),
+        ..Case::default()
     })
 }
 
 /// The middle slice along `plane`. The layout is described in the example program.
-fn slice_case(stage: &Stage, plane: &str, padding: u64) -> Result<Case> {
+fn slice_case(stage: &Stage, plane: &str, padding: u64) -> Result<Case<'static>> {
     let data = volume(stage, padding)?;
     let blocks = (0..32).flat_map(|x| (0..32).flat_map(move |y| (0..64).map(move |z| (x, y, z))));
     let cut = blocks.filter(|(x, y, z)| match plane {
@@ -121,7 +117,7 @@ fn slice_case(stage: &Stage, plane: &str, padding: u64) -> Result<Case> {
     command.extend([plane, "256", &padding.to_string()].map(Into::into));
     let layout = if padding == 0 { "dense" } else { "padded" };
     let name = format!("{} slice, {layout}, {}", plane.to_uppercase(), stage.describe());
-    Ok(Case { name, command, files: Vec::new(), data, reads: list, hints: None })
+    Ok(Case { name, command, data, reads: list, ..Case::default() })
 }
 
 pub fn grep() -> Result<Table> {
@@ -193,20 +189,15 @@ pub fn own_disk() -> Result<Table> {
     reads::save(&list, &[Read { path: data.clone(), range: None }])?;
     let (name, command, files) =
         ("cksum, 512 MiB".into(), vec!["cksum".into()], vec![data.clone()]);
-    Case { name, command, files, data, reads: list, hints: None }
+    Case { name, command, files, data, reads: list, ..Case::default() }
         .race(&mut stage, &ways, &mut table)?;
     Ok(table)
 }
 
-pub fn demo() -> Result<Table> {
-    let mut stage = Stage::emulated().or_else(|error| {
-        eprintln!("Using a temporary folder on the real disk: {error:#}");
-        Stage::own_disk()
-    })?;
-    let mut table = cold_on("Unmodified programs", &stage);
-    let ways = [Way::Plain, Way::TipRun];
-    copy_sources(&stage)?;
-    grep_case(&stage, "from find", in_folder_order(&stage))?.race(&mut stage, &ways, &mut table)?;
-    random_case(&stage, "2,000 random reads", 0)?.race(&mut stage, &ways, &mut table)?;
-    Ok(table)
+/// Adds grep to the tour.
+pub fn demo(stage: &mut Stage, table: &mut Table) -> Result<()> {
+    copy_sources(stage)?;
+    let case = grep_case(stage, "under `tip run`", in_folder_order(stage))?;
+    let mut row = case.race(stage, &[Way::Plain], table)?;
+    row.add(table, "With tip", || case.run_cold(stage, Way::TipRun))
 }

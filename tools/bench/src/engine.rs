@@ -41,7 +41,11 @@ fn accesses_a_second(config: Config, load: Load) -> Result<f64> {
         now = now + Nanos::micros(2);
         let missed = !std::mem::replace(&mut cached[first as usize], true);
         let extent = Extent { file, first, pages: 1 };
-        engine.read(now, &streams, &Read { extent, missed, prefetched: false, stall: Nanos(0) });
+        engine.read(
+            now,
+            &streams,
+            &Read { reader: 1, extent, missed, prefetched: false, stall: Nanos(0) },
+        );
         if access % ACCESSES_PER_PLAN != 0 {
             continue;
         }

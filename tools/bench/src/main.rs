@@ -4,17 +4,38 @@ mod caching;
 mod costs;
 mod disclosed;
 mod engine;
+mod harm;
+mod inferred;
+mod oracle;
 mod race;
+mod schema;
 mod stage;
 mod table;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
 
+use stage::Stage;
+use table::{Table, cold_on};
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
     /// A short tour. It is not among the default parts
     Demo,
+    /// First-time index scans in PostgreSQL
+    Postgres,
+    /// First-time queries in SQLite
+    Sqlite,
+    /// The paper's join, the first time and the second
+    Join,
+    /// Strides and repeating steps
+    Patterns,
+    /// The range queries on faster disks
+    Media,
+    /// Workloads that tip cannot help
+    Harm,
+    /// Point lookups beside a scan
+    Neighbours,
     /// grep over source files
     Grep,
     /// Slices of a volume, by a program on the hint library
@@ -40,6 +61,20 @@ struct Options {
     parts: Vec<Part>,
 }
 
+fn demo() -> Result<Table> {
+    let mut stage = Stage::emulated().or_else(|error| {
+        eprintln!("Using a temporary folder on the real disk: {error:#}");
+        Stage::own_disk()
+    })?;
+    let mut table = cold_on("Unmodified programs", &stage);
+    match tip_ebpf::check_support() {
+        Ok(()) => inferred::demo(&mut stage, &mut table)?,
+        Err(error) => eprintln!("The databases are left out: {error}"),
+    }
+    disclosed::demo(&mut stage, &mut table)?;
+    Ok(table)
+}
+
 fn main() -> Result<()> {
     let mut parts = Options::parse().parts;
     if parts.is_empty() {
@@ -47,7 +82,14 @@ fn main() -> Result<()> {
     }
     for part in parts {
         let table = match part {
-            Part::Demo => disclosed::demo(),
+            Part::Demo => demo(),
+            Part::Postgres => inferred::postgres(),
+            Part::Sqlite => inferred::sqlite(),
+            Part::Join => inferred::join(),
+            Part::Patterns => inferred::patterns(),
+            Part::Media => inferred::media(),
+            Part::Harm => harm::measure(),
+            Part::Neighbours => harm::neighbours(),
             Part::Grep => disclosed::grep(),
             Part::Slice => disclosed::slice(),
             Part::Random => disclosed::random(),

@@ -1,12 +1,13 @@
 //! Runs one command cold in several ways, and checks that its output never changes.
 
+use std::cell::RefCell;
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
-use tip_rig::{Daemon, built};
+use anyhow::{Result, ensure};
+use tip_rig::{Daemon, Postgres, built, command, output_of};
 
 use crate::stage::Stage;
 use crate::table::Table;
@@ -27,13 +28,14 @@ pub enum Way {
     Rival(&'static str, &'static [&'static str]),
     TipRun,
     TipRunWithDaemon,
+    /// A new daemon, which has learned nothing.
     Daemon,
 }
 
 pub const BASELINES: [Way; 4] = [Way::Plain, Way::LargeReadahead, Way::Vmtouch, Way::Oracle];
 
 impl Way {
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Plain => "Plain Linux",
             Self::LargeReadahead => "4 MiB readahead",
@@ -47,7 +49,8 @@ impl Way {
     }
 }
 
-pub struct Case {
+#[derive(Clone, Default)]
+pub struct Case<'a> {
     pub name: String,
     /// The program and its options.
     pub command: Vec<OsString>,
@@ -59,19 +62,19 @@ pub struct Case {
     pub reads: PathBuf,
     /// What `tip run` is told, if not just the arguments.
     pub hints: Option<PathBuf>,
+    /// A server that is started for each run.
+    pub server: Option<&'a RefCell<Postgres>>,
+    /// A command that fills the server's own cache before the run.
+    pub warm_up: Option<Vec<OsString>>,
+    /// What that command read stays in the page cache too.
+    pub stays_cached: bool,
 }
 
-pub fn output_of(command: &mut Command) -> Result<String> {
-    let name = command.get_program().display().to_string();
-    let output = command.env("LC_ALL", "C").stdin(Stdio::null()).stderr(Stdio::inherit()).output();
-    let output = output.with_context(|| format!("cannot run {name}; `make deps` installs it"))?;
-    ensure!(output.status.success(), "{name} failed: {}", output.status);
-    Ok(String::from_utf8_lossy(&output.stdout).into())
-}
-
-pub fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
+pub struct Run {
+    pub seconds: f64,
+    /// What the emulated array read.
+    pub bytes: u64,
+    pub output: String,
 }
 
 /// A time, and how many times faster than `plain` it is.
@@ -81,7 +84,45 @@ pub fn against(seconds: f64, plain: Option<f64>) -> String {
     format!("{seconds:.digits$} s{}", gain.unwrap_or_default())
 }
 
-impl Case {
+/// A row of a table. Its first cell is the one that the others are compared with.
+pub struct Row {
+    name: String,
+    first: Option<Run>,
+}
+
+impl Row {
+    pub fn new(name: &str) -> Self {
+        Self { name: name.into(), first: None }
+    }
+
+    pub fn add(
+        &mut self,
+        table: &mut Table,
+        column: &str,
+        mut run: impl FnMut() -> Result<Run>,
+    ) -> Result<()> {
+        eprint!("{}, {column}: ", self.name);
+        let mut runs = vec![run()?];
+        while runs[0].seconds < REPEAT_BELOW_SECONDS && runs.len() < 3 {
+            runs.push(run()?);
+        }
+        let expected = &self.first.as_ref().unwrap_or(&runs[0]).output;
+        ensure!(runs.iter().all(|run| run.output == *expected), "the output differs");
+        runs.sort_by(|one, other| one.seconds.total_cmp(&other.seconds));
+        let middle = runs.swap_remove(runs.len() / 2);
+        let text = against(middle.seconds, self.first.as_ref().map(|first| first.seconds));
+        eprintln!("{text}");
+        table.set(&self.name, column, text);
+        self.first.get_or_insert(middle);
+        Ok(())
+    }
+
+    fn expects(&self) -> &str {
+        self.first.as_ref().map_or("", |first| &first.output)
+    }
+}
+
+impl Case<'_> {
     fn command(&self, way: Way, socket: PathBuf) -> Result<Command> {
         let mut words: Vec<OsString> = Vec::new();
         if matches!(way, Way::TipRun | Way::TipRunWithDaemon) {
@@ -93,21 +134,45 @@ impl Case {
             Way::Rival(_, rival) => words.extend(rival.iter().map(Into::into)),
             _ => words.extend_from_slice(&self.command),
         }
-        let mut command = Command::new(&words[0]);
-        command.args(&words[1..]).args(&self.files);
-        Ok(command)
+        words.extend(self.files.iter().map(Into::into));
+        Ok(command(&words))
     }
 
-    fn run_cold(&self, stage: &mut Stage, way: Way) -> Result<(f64, String)> {
+    /// Empties the caches and starts the server. The disks are left without their delay.
+    pub fn prepare(&self, stage: &mut Stage) -> Result<()> {
+        self.finish(stage)?;
+        stage.cold()?;
+        stage.hurry()?;
+        self.server.iter().try_for_each(|server| server.borrow_mut().start())?;
+        if let Some(warm_up) = &self.warm_up {
+            output_of(&mut command(warm_up))?;
+            if !self.stays_cached {
+                stage.drop_cache()?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(&self, stage: &mut Stage) -> Result<()> {
+        stage.hurry()?;
+        self.server.iter().try_for_each(|server| server.borrow_mut().stop())
+    }
+
+    pub fn run_cold(&self, stage: &mut Stage, way: Way) -> Result<Run> {
+        let managed = matches!(way, Way::Daemon | Way::TipRunWithDaemon);
+        let daemon = managed.then(|| Daemon::start(&stage.data(), &[])).transpose()?;
+        self.run_beside(stage, way, daemon.as_ref())
+    }
+
+    pub fn run_beside(&self, stage: &mut Stage, way: Way, daemon: Option<&Daemon>) -> Result<Run> {
         if let Some(rig) = &mut stage.rig {
             rig.set_readahead((way == Way::LargeReadahead).then_some(LARGE_READAHEAD_KB))?;
         }
-        let managed = matches!(way, Way::Daemon | Way::TipRunWithDaemon);
-        let daemon = managed.then(|| Daemon::start(&stage.data(), &[])).transpose()?;
-        let socket = daemon.as_ref().map_or_else(|| stage.scratch("no-socket"), Daemon::socket);
+        let socket = daemon.map_or_else(|| stage.scratch("no-socket"), Daemon::socket);
         let mut command = self.command(way, socket)?;
         let mut oracle = Command::new(built("tip-reader")?);
-        stage.cold()?;
+        self.prepare(stage)?;
+        stage.slow_down()?;
 
         let start = Instant::now();
         let oracle = (way == Way::Oracle).then(|| oracle.arg("--oracle").arg(&self.reads).spawn());
@@ -119,37 +184,34 @@ impl Case {
         if let Some(oracle) = oracle {
             ensure!(oracle?.wait()?.success(), "the oracle failed");
         }
-        Ok((seconds, output))
+        let bytes =
+            stage.rig.as_mut().map_or(Ok(0), |rig| rig.traffic().map(|traffic| traffic.bytes))?;
+        if let Some(daemon) = daemon.filter(|_| std::env::var_os("TIP_BENCH_STATUS").is_some()) {
+            eprintln!("\n{}", daemon.status()?);
+        }
+        self.finish(stage)?;
+        Ok(Run { seconds, bytes, output })
     }
 
     /// Adds a row to `table`. The first way is the one that the others are compared with.
-    pub fn race(&self, stage: &mut Stage, ways: &[Way], table: &mut Table) -> Result<()> {
+    pub fn race(&self, stage: &mut Stage, ways: &[Way], table: &mut Table) -> Result<Row> {
         let sorted = |output: &str| {
             let mut lines: Vec<_> = output.lines().collect();
             lines.sort_unstable();
             lines.join("\n")
         };
-        let (mut plain, mut expected) = (None, None);
-        for &way in ways {
-            if way == Way::LargeReadahead && stage.rig.is_none() {
-                // A real device's settings are not the benchmark's to change.
-                continue;
-            }
-            eprint!("{}, {}: ", self.name, way.name());
-            let mut times = Vec::new();
-            while times.is_empty() || (times[0] < REPEAT_BELOW_SECONDS && times.len() < 3) {
-                let (seconds, output) = self.run_cold(stage, way)?;
-                let expected = expected.get_or_insert_with(|| output.clone());
-                let same = output == *expected
-                    || (matches!(way, Way::Rival(..)) && sorted(&output) == sorted(expected));
-                ensure!(same, "the output differs");
-                times.push(seconds);
-            }
-            let seconds = median(times);
-            eprintln!("{}", against(seconds, plain));
-            table.set(&self.name, way.name(), against(seconds, plain));
-            plain.get_or_insert(seconds);
+        let mut row = Row::new(&self.name);
+        // A real device's settings are not the benchmark's to change.
+        let emulated = stage.rig.is_some();
+        for &way in ways.iter().filter(|way| emulated || **way != Way::LargeReadahead) {
+            let expected = row.expects().to_owned();
+            row.add(table, way.name(), || {
+                let run = self.run_cold(stage, way)?;
+                let reordered =
+                    matches!(way, Way::Rival(..)) && sorted(&run.output) == sorted(&expected);
+                Ok(if reordered { Run { output: expected.clone(), ..run } } else { run })
+            })?;
         }
-        stage.hurry()
+        Ok(row)
     }
 }

@@ -56,11 +56,21 @@ impl Stage {
         self.rig.as_mut().map_or(Ok(()), |rig| rig.set_disks(1, Media::Instant))
     }
 
+    /// Gives it back, and starts the count of traffic afresh.
+    pub fn slow_down(&mut self) -> Result<()> {
+        self.rig.as_mut().map_or(Ok(()), |rig| rig.set_disks(self.disks, self.media))
+    }
+
     /// Empties the cache of the data. Without the rig, names and inodes stay cached.
     pub fn cold(&mut self) -> Result<()> {
         if let Some(rig) = &mut self.rig {
             return rig.cold(self.disks, self.media);
         }
+        self.drop_cache()
+    }
+
+    /// Empties the page cache of the data, whose files may be open.
+    pub fn drop_cache(&self) -> Result<()> {
         let entries = WalkDir::new(self.data()).into_iter().flatten();
         entries
             .filter(|entry| entry.file_type().is_file())

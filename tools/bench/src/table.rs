@@ -2,6 +2,12 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use crate::stage::Stage;
+
+pub fn cold_on(what: &str, stage: &Stage) -> Table {
+    Table::new(format!("{what}, cold, on {}", stage.describe()), "Workload")
+}
+
 pub struct Table {
     title: String,
     columns: Vec<String>,

@@ -30,6 +30,7 @@ impl Daemon {
         let mut command = Command::new(built("tip")?);
         command.arg("daemon").arg(path).args(["--metrics", "127.0.0.1:0"]).args(flags);
         command.arg("--socket").arg(home.path().join("socket"));
+        command.arg("--history").arg(home.path().join("history"));
         command.stderr(File::create(home.path().join("log"))?);
         // SAFETY: prctl is async-signal-safe.
         unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
@@ -68,6 +69,19 @@ impl Daemon {
     /// Its control socket.
     pub fn socket(&self) -> PathBuf {
         self.home.path().join("socket")
+    }
+
+    /// The file in which it keeps what it learns.
+    pub fn history(&self) -> PathBuf {
+        self.home.path().join("history")
+    }
+
+    /// One of a source's counts, such as `used_bytes`.
+    pub fn tally(&self, source: &str, field: &str) -> Result<u64> {
+        let status = self.status()?;
+        let mut sources = status["sources"].as_array().into_iter().flatten();
+        let count = sources.find(|one| one["name"] == source).and_then(|one| one[field].as_u64());
+        count.with_context(|| format!("the status has no {field} for {source}"))
     }
 
     /// What it has printed.

@@ -8,7 +8,7 @@ use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags, mount, umount, umount2};
 use tempfile::TempDir;
@@ -38,11 +38,9 @@ pub(crate) struct Volume {
 
 /// Runs a tool out of reach of the terminal's Ctrl-C, so that no step is left half done.
 fn output_of(command: &mut Command) -> Result<String> {
-    let name = command.get_program().display().to_string();
-    let output = command.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").process_group(0).output();
-    let output = output.with_context(|| format!("cannot run {name}; `make deps` installs it"))?;
-    ensure!(output.status.success(), "{name}: {}", String::from_utf8_lossy(&output.stderr).trim());
-    Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+    let output =
+        crate::output_of(command.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").process_group(0))?;
+    Ok(output.trim().to_owned())
 }
 
 fn readahead_file(device: &Path) -> PathBuf {

@@ -24,6 +24,9 @@ pub struct Options {
     /// Measure and predict, but prefetch and evict nothing
     #[arg(long)]
     observe: bool,
+    /// Where to keep the read sequences that tip learns [default: in /var/lib/tip]
+    #[arg(long, value_name = "FILE")]
+    history: Option<PathBuf>,
 }
 
 fn address(text: &str) -> Result<SocketAddr, String> {
@@ -40,13 +43,15 @@ fn size(text: &str) -> Result<ByteSize, String> {
 }
 
 pub fn main(options: Options) -> Result<ExitCode> {
-    let Options { paths, socket: crate::Socket { socket }, metrics, cache_size, observe } = options;
+    let Options { paths, socket: crate::Socket { socket }, metrics, cache_size, observe, history } =
+        options;
     tip_daemon::daemon::run(&tip_daemon::daemon::Options {
         paths,
         socket,
         metrics,
         cache_size,
         observe,
+        history,
     })?;
     Ok(ExitCode::SUCCESS)
 }

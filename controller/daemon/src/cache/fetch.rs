@@ -12,7 +12,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::time::{ClockId, clock_gettime};
 use rustix::fs::Advice;
 use tip_ebpf::device_name;
-use tip_engine::{DeviceId, Fetched, Nanos, PAGE_BYTES, Prefetch};
+use tip_engine::{DeviceId, Extent, Fetched, Nanos, PAGE_BYTES, Prefetch};
 
 use super::{FileSystem, Opener, Place};
 
@@ -134,6 +134,20 @@ pub(crate) fn fetch(opener: &Opener, requests: &[Request], mut report: impl FnMu
         done.push(land(flight));
     }
     report(done);
+}
+
+/// Reads pages into the cache and waits for them. Returns how many came from the disk.
+pub(crate) fn load(file: &File, extent: Extent) -> u64 {
+    let (before, bytes) = (pages_read_by_thread(), extent.bytes());
+    let _ = rustix::fs::fadvise(
+        file,
+        bytes.start,
+        NonZero::new(bytes.end - bytes.start),
+        Advice::WillNeed,
+    );
+    let _ = file.read_at(&mut [0], bytes.end - 1);
+    let _ = file.read_at(&mut [0], bytes.start);
+    pages_read_by_thread() - before
 }
 
 /// Readahead gives no sign of its end, but a read of its last page waits for it.

@@ -1,4 +1,4 @@
-//! Acts on the page cache. No descriptor outlives a job, so tip never keeps a file system from
+//! Acts on the page cache. No descriptor outlives its job, so tip does not keep a file system from
 //! being unmounted or a deleted file's space from being freed.
 
 pub(crate) mod census;
@@ -6,7 +6,7 @@ pub(crate) mod evict;
 pub(crate) mod fetch;
 mod names;
 mod open;
-mod residency;
+pub(crate) mod residency;
 
 pub(crate) use names::Names;
-pub(crate) use open::{FileSystem, Opener, Place};
+pub(crate) use open::{FileSystem, Opener, Place, through};

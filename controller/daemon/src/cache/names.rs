@@ -1,5 +1,6 @@
 //! Where each file that the engine knows can be opened.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -41,9 +42,16 @@ impl Names {
         }
     }
 
+    /// Takes a place unless one is known.
+    pub fn offer(&mut self, now: Nanos, file: FileId, place: &Place) {
+        if !self.places.contains_key(&file) {
+            self.set(now, file, Place { path: Arc::clone(&place.path), ..*place });
+        }
+    }
+
     /// Notes a process and descriptor through which the file can be reached if its name goes.
     pub fn set_holder(&mut self, now: Nanos, file: FileId, holder: (u32, u32)) {
-        let path = self.get(file).map(|place| place.path.clone()).unwrap_or_default();
+        let path = self.get(file).map_or_else(|| Path::new("").into(), |place| place.path.clone());
         self.set(now, file, Place { path, holder: Some(holder) });
     }
 

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::Arc;
 
 use nix::sys::statfs::{self, Statfs};
@@ -11,10 +11,13 @@ use rustix::io::Errno;
 use tip_ebpf::{Tracer, device_id};
 use tip_engine::FileId;
 
+/// Opening with `O_PATH` has no effect on whatever is there now, be it a device or a pipe.
+const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
+
 /// The ways to a file.
 #[derive(Debug)]
 pub(crate) struct Place {
-    pub path: PathBuf,
+    pub path: Arc<Path>,
     /// A process that had it open, and the descriptor there.
     pub holder: Option<(u32, u32)>,
 }
@@ -64,30 +67,30 @@ impl Opener {
         Some((file, status.st_size as u64))
     }
 
+    /// A handle on whatever is at `path`.
+    pub fn by_name(&self, path: &Path) -> Option<OwnedFd> {
+        match self {
+            Self::Managed(_) => {
+                rustix::fs::openat2(CWD, path, HANDLE, Mode::empty(), ResolveFlags::NO_SYMLINKS)
+            }
+            Self::Own => rustix::fs::open(path, HANDLE, Mode::empty()),
+        }
+        .ok()
+    }
+
     /// Opens `file` for reading and gives its size, unless something else has taken its place.
     pub fn open(&self, file: FileId, place: &Place) -> Option<(File, u64)> {
-        // O_PATH has no effect on whatever is there now, be it a device or a pipe.
-        let flags = OFlags::PATH | OFlags::CLOEXEC;
-        let checked = |handle: Result<OwnedFd, Errno>| {
-            let handle = handle.ok()?;
+        let checked = |handle: OwnedFd| {
             let (_, size) = self.identify(&handle).filter(|(found, _)| *found == file)?;
             Some((reopen(&handle)?, size))
         };
-        let by_name = match self {
-            Self::Managed(_) => rustix::fs::openat2(
-                CWD,
-                &place.path,
-                flags,
-                Mode::empty(),
-                ResolveFlags::NO_SYMLINKS,
-            ),
-            Self::Own => rustix::fs::open(&place.path, flags, Mode::empty()),
-        };
-        checked(by_name).or_else(|| {
-            let (pid, fd) = place.holder?;
-            checked(rustix::fs::open(format!("/proc/{pid}/fd/{fd}"), flags, Mode::empty()))
-        })
+        self.by_name(&place.path).and_then(checked).or_else(|| checked(through(place.holder?)?))
     }
+}
+
+/// A handle on whatever a process has open under a descriptor.
+pub(crate) fn through((pid, fd): (u32, u32)) -> Option<OwnedFd> {
+    rustix::fs::open(format!("/proc/{pid}/fd/{fd}"), HANDLE, Mode::empty()).ok()
 }
 
 /// Turns an `O_PATH` handle into one that reads exactly the pages asked for.

@@ -1,11 +1,13 @@
 //! Asks the kernel which pages of a file are cached.
 
 use std::fs::File;
+use std::io::IoSliceMut;
 use std::num::NonZero;
 use std::os::fd::AsRawFd;
 
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use nix::unistd::{SysconfVar, sysconf};
+use rustix::io::{Errno, ReadWriteFlags, preadv2};
 use tip_engine::{Extent, PAGE_BYTES};
 
 /// The same on every architecture.
@@ -21,6 +23,19 @@ pub(crate) fn count(file: &File, extent: Extent) -> Option<(u64, u64)> {
     };
     let [cached, dirty, writeback, ..] = counts;
     (result == 0).then_some((cached, dirty + writeback))
+}
+
+/// Fills `buffer` from `offset`, which lies in `extent`, if that needs no disk and no wait.
+pub(crate) fn peek(file: &File, extent: Extent, offset: u64, buffer: &mut [u8]) -> bool {
+    // Even a read that refuses to wait starts fetching what is absent.
+    let cached = count(file, extent)
+        .map_or_else(|| runs(file, extent) == [extent], |(pages, _)| pages >= extent.pages);
+    let (length, buffers) = (buffer.len(), &mut [IoSliceMut::new(buffer)]);
+    let mut read = || match preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT) {
+        Err(Errno::OPNOTSUPP) => preadv2(file, buffers, offset, ReadWriteFlags::empty()),
+        result => result,
+    };
+    cached && read() == Ok(length)
 }
 
 /// The cached parts of `extent`. This takes a byte of memory for each of its pages.

@@ -5,6 +5,7 @@ mod upkeep;
 
 use std::collections::BTreeSet;
 use std::os::fd::AsFd;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::Instant;
@@ -12,17 +13,19 @@ use std::time::Instant;
 use anyhow::Result;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tip_ebpf::{Event, Events, Tracer};
-use tip_engine::{Config, DeviceId, Engine, Nanos};
+use tip_ebpf::{Access, Event, Events, Report, Tracer};
+use tip_engine::{Config, DeviceId, Engine, Nanos, StreamId};
 
 use crate::cache::{Names, Opener, Place};
-use crate::hints::Disclosures;
+use crate::direct::DirectReaders;
+use crate::guess::Guesses;
+use crate::hints::{self, Disclosures};
 use crate::mailbox::{Letter, MAX_LETTERS, Mailbox};
 use crate::pool::Pool;
 use crate::roots::Root;
 use upkeep::Upkeep;
 
-/// How often the ring is read while a program with hints is reading. Stalls wake the loop at once.
+/// How often the ring is read while programs have hints or need the disk.
 const BUSY_POLL_MS: u16 = 1;
 /// The same while events only feed the estimates.
 const SLOW_POLL_MS: u16 = 20;
@@ -43,6 +46,9 @@ pub(crate) struct Controller {
     pub now: Nanos,
     pub names: Names,
     pub hints: Disclosures,
+    /// `None` in an embedded controller.
+    pub guesses: Option<Guesses>,
+    pub direct_readers: DirectReaders,
     pub opener: Opener,
     pub mailbox: Mailbox,
     pub path_pool: Pool,
@@ -56,6 +62,10 @@ pub(crate) struct Controller {
     tracing: Option<(Arc<Tracer>, Events)>,
     cache_pool: Pool,
     upkeep: Upkeep,
+    /// The streams of the read in hand. This saves an allocation for each.
+    read_streams: Vec<StreamId>,
+    /// This round had a read that needed the disk.
+    heard_cold: bool,
     inbox: Receiver<Letter>,
     epoll: Epoll,
     started: Instant,
@@ -71,6 +81,8 @@ impl Controller {
             now: Nanos(0),
             names: Names::default(),
             hints: Disclosures::default(),
+            guesses: None,
+            direct_readers: DirectReaders::default(),
             opener,
             mailbox: mail.0,
             path_pool: Pool::new("tip-open", 96),
@@ -82,6 +94,8 @@ impl Controller {
             tracing: None,
             cache_pool: Pool::new("tip-fetch", 128),
             upkeep: Upkeep::default(),
+            read_streams: Vec::new(),
+            heard_cold: false,
             inbox: mail.1,
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             started: Instant::now(),
@@ -130,6 +144,7 @@ impl Controller {
             self.now = self.started.elapsed().into();
             let more_mail = letters.len() == MAX_LETTERS;
             letters.drain(..).for_each(|letter| letter(self));
+            self.feed_predictors();
             self.open_paths();
             let more_work = self.carry_out_plan();
             self.keep_up();
@@ -137,7 +152,8 @@ impl Controller {
             let timeout = if more_mail || more_work {
                 0
             } else if heard {
-                let busy = !self.hints.is_empty() || self.engine.config().evicts;
+                let cold = std::mem::take(&mut self.heard_cold);
+                let busy = cold || !self.hints.is_empty() || self.engine.config().evicts;
                 if busy { BUSY_POLL_MS } else { SLOW_POLL_MS }
             } else if armed {
                 IDLE_POLL_MS
@@ -171,12 +187,33 @@ impl Controller {
         heard
     }
 
+    fn hear_read(&mut self, access: Access) {
+        let (read, streams) = (&access.read, &mut self.read_streams);
+        streams.clear();
+        if access.report == Report::Sampled {
+            self.engine.read(self.now, &[], read);
+            return;
+        }
+        self.heard_cold |= read.missed || read.prefetched;
+        streams.extend(access.owner.and_then(|owner| self.hints.stream_of(owner)));
+        self.guesses
+            .iter()
+            .for_each(|guesses| guesses.streams_for(access.pid, read.extent.file, streams));
+        if access.report == Report::Recalled {
+            self.engine.recall(self.now, streams, read);
+        } else if self.engine.read(self.now, streams, read) == Some(hints::SOURCE) {
+            return;
+        }
+        if let Some(guesses) = self.guesses.as_mut().filter(|_| access.pid != 0) {
+            let place = self.names.get(read.extent.file);
+            guesses.hear(access, place);
+        }
+    }
+
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Read { owner, read, .. } => {
-                let stream = owner.and_then(|owner| self.hints.stream_of(owner));
-                self.engine.read(self.now, stream.as_slice(), &read);
-            }
+            Event::Read(access) => self.hear_read(access),
+            Event::Direct { pid, name } => self.direct_readers.note(self.now, pid, &name),
             Event::Inserted(folio) => {
                 self.engine.inserted(self.now, folio, folio.pages.ilog2() as u8);
             }
@@ -184,7 +221,7 @@ impl Controller {
             Event::Exit(pid) => self.forget_hints(pid),
             Event::Name { file, root, path } => {
                 if let Some(root) = self.roots.get(root) {
-                    let path = root.path.iter().chain(&path).collect();
+                    let path = root.path.iter().chain(&path).collect::<PathBuf>().into();
                     self.names.set(self.now, file, Place { path, holder: None });
                 }
             }

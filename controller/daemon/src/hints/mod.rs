@@ -166,7 +166,11 @@ impl Controller {
             match outcome {
                 Outcome::Found { hint, name } => {
                     if let (Opener::Own, Some((path, kind))) = (&self.opener, name) {
-                        self.names.set(self.now, hint.file, Place { path, holder: None });
+                        self.names.set(
+                            self.now,
+                            hint.file,
+                            Place { path: path.into(), holder: None },
+                        );
                         self.watch(hint.file.device, kind != FileSystem::Overlay);
                     }
                     self.disclose(stream, hint);

@@ -54,6 +54,7 @@ pub(super) fn render(status: &Status) -> String {
     page.count("observing", "1 if the daemon issues nothing", status.observe.into());
     page.counts("read_bytes_total", "Bytes that programs read, by where they came from", "result",
         &[("hit", reads.hit_bytes), ("prefetch_hit", reads.prefetch_hit_bytes), ("miss", reads.miss_bytes)]);
+    page.count("direct_read_bytes_total", "Bytes read with O_DIRECT, past the page cache", reads.direct_bytes);
     page.count("faults_total", "Page faults on mapped files", reads.faults);
     page.count("stalls_total", "Times that a program waited for data", reads.stalls);
     page.value("stall_seconds_total", "Time that programs waited for data", Some(reads.stall_seconds));
@@ -66,6 +67,12 @@ pub(super) fn render(status: &Status) -> String {
     let by_source = |name, help, field: fn(&Source) -> u64| {
         page.counts(name, help, "source", &status.sources.iter().map(|s| (&*s.name, field(s))).collect::<Vec<_>>());
     };
+    page.count("unexamined_reads_total", "Reads that came faster than the predictors took them", status.unexamined_reads);
+    page.count("history_bytes", "The memory of the learned sequences", status.history_bytes);
+    by_source("source_on", "0 while a source is switched off for wasting disk time", |s| s.patience.is_some().into());
+    by_source("source_patience_reads", "Reads that must agree with a guess before it is fetched", |s| s.patience.unwrap_or(0).into());
+    by_source("predicted_bytes_total", "Bytes that hints and guesses named", |s| s.predicted_bytes);
+    by_source("scouted_bytes_total", "Bytes read from disk to make guesses", |s| s.scouted_bytes);
     by_source("prefetched_bytes_total", "Bytes that prefetches read from disk", |s| s.prefetched_bytes);
     by_source("prefetch_used_bytes_total", "Prefetched bytes that a program read", |s| s.used_bytes);
     by_source("prefetch_late_bytes_total", "Used bytes that a program had to wait for", |s| s.late_bytes);

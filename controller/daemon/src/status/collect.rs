@@ -4,16 +4,22 @@ use std::net::SocketAddr;
 
 use tip_ebpf::{Tracer, device_name};
 use tip_engine::{PAGE_BYTES, SourceId};
+use tip_predict::Kind;
 
 use super::{Cache, Device, HintCounts, Model, Reads, Source, Status};
 use crate::controller::Controller;
 use crate::hints;
 
 impl Controller {
-    fn source(&self, name: &str, id: SourceId) -> Source {
+    fn source(&self, name: &str, id: SourceId, patience: Option<u32>) -> Source {
         let tally = self.engine.tally(id);
+        let scouted =
+            self.guesses.as_ref().map(|guesses| guesses.progress.scouted_pages[usize::from(id.0)]);
         Source {
             name: name.into(),
+            patience,
+            predicted_bytes: tally.predicted * PAGE_BYTES,
+            scouted_bytes: scouted.unwrap_or(0) * PAGE_BYTES,
             prefetched_bytes: tally.prefetched * PAGE_BYTES,
             used_bytes: tally.used * PAGE_BYTES,
             late_bytes: tally.late * PAGE_BYTES,
@@ -33,6 +39,14 @@ impl Controller {
             outstanding: device.outstanding,
             limit: device.limit,
         });
+        let guessed = Kind::ALL.map(|kind| {
+            self.source(
+                kind.name(),
+                kind.id(),
+                self.engine.caution(kind.id()).patience(kind.patience()),
+            )
+        });
+        let guesses = self.guesses.as_ref();
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
@@ -44,12 +58,16 @@ impl Controller {
                 hit_bytes: counters.hit_bytes,
                 prefetch_hit_bytes: counters.prefetch_hit_bytes,
                 miss_bytes: counters.miss_bytes,
+                direct_bytes: counters.direct_bytes,
                 faults: counters.faults,
                 stalls: counters.stalls,
                 stall_seconds: counters.stall_time.seconds(),
             },
             hints: HintCounts { lost: counters.lost_hints, ..self.hints.counts.clone() },
-            sources: vec![self.source("hints", hints::SOURCE)],
+            sources: [self.source("hints", hints::SOURCE, Some(0))]
+                .into_iter()
+                .chain(guessed)
+                .collect(),
             cache: Cache {
                 size_bytes: self.engine.config().capacity * PAGE_BYTES,
                 resident_bytes: report.resident_pages.map(|pages| pages * PAGE_BYTES),
@@ -67,6 +85,10 @@ impl Controller {
             },
             devices: devices.collect(),
             lost_events: counters.lost_events,
+            unexamined_reads: guesses.map_or(0, |guesses| guesses.dropped),
+            history_path: guesses.map(|guesses| guesses.history.to_string_lossy().into()),
+            history_bytes: guesses.map_or(0, |guesses| guesses.progress.history_bytes as u64),
+            direct_readers: self.direct_readers.recent(self.now),
         }
     }
 }

@@ -35,6 +35,26 @@ pub struct Status {
     pub devices: Vec<Device>,
     /// Events that did not fit the ring. The counts of reads include them.
     pub lost_events: u64,
+    /// Reads that came faster than the predictors took them.
+    pub unexamined_reads: u64,
+    /// The file that holds the learned sequences.
+    pub history_path: Option<String>,
+    /// The memory that they take.
+    pub history_bytes: u64,
+    /// Programs that have used `O_DIRECT` in the last hour.
+    pub direct_readers: Vec<DirectReader>,
+}
+
+/// A program that reads past the page cache, where tip can do nothing for it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DirectReader {
+    /// Its name.
+    pub name: String,
+    /// Its latest process.
+    pub pid: u32,
+    /// What would change that.
+    pub remedy: String,
 }
 
 /// Reads of managed files, in whole pages.
@@ -47,6 +67,8 @@ pub struct Reads {
     pub prefetch_hit_bytes: u64,
     /// Had to be fetched by the program, or by the kernel's readahead for it.
     pub miss_bytes: u64,
+    /// Went past the page cache, with `O_DIRECT`.
+    pub direct_bytes: u64,
     /// Page faults on mapped files.
     pub faults: u64,
     /// Times that a program waited for data.
@@ -79,7 +101,13 @@ pub struct HintCounts {
 pub struct Source {
     /// The source.
     pub name: String,
-    /// Read from the disk.
+    /// How many reads must agree with a guess before it is fetched. Absent if the source is off.
+    pub patience: Option<u32>,
+    /// Named by its hints.
+    pub predicted_bytes: u64,
+    /// Read from the disk to make them, such as index pages.
+    pub scouted_bytes: u64,
+    /// Read from the disk because of them.
     pub prefetched_bytes: u64,
     /// Read by a program afterwards.
     pub used_bytes: u64,

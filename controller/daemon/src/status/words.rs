@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::Status;
+use super::{Source, Status};
 use crate::text::printable;
 
 fn time(seconds: Option<f64>) -> String {
@@ -45,19 +45,63 @@ impl Status {
             write!(out, ", {count} {fate}")?;
         }
         writeln!(out, "; {} streams open", self.model.streams)?;
-        writeln!(
+        if let Some(path) = &self.history_path {
+            writeln!(
+                out,
+                "History    {}, kept in {}",
+                ByteSize(self.history_bytes),
+                printable(path)
+            )?;
+        }
+        Ok(())
+    }
+
+    fn write_sources(&self, out: &mut Formatter) -> fmt::Result {
+        let row = |out: &mut Formatter, name: &str, cells: [String; 5], gate: &str| {
+            write!(out, "{name:<10}")?;
+            cells.iter().try_for_each(|cell| write!(out, " {cell:>10}"))?;
+            writeln!(out, "  {gate}")
+        };
+        writeln!(out)?;
+        row(
             out,
-            "\n{:<10} {:>11} {:>11} {:>11} {:>11}",
-            "Source", "prefetched", "used", "late", "wasted"
+            "Source",
+            ["predicted", "prefetched", "used", "late", "wasted"].map(Into::into),
+            "fetches",
         )?;
         for source in &self.sources {
-            write!(out, "{:<10}", printable(&source.name))?;
-            for bytes in
-                [source.prefetched_bytes, source.used_bytes, source.late_bytes, source.wasted_bytes]
-            {
-                write!(out, " {:>11}", ByteSize(bytes).to_string())?;
-            }
-            writeln!(out)?;
+            let Source {
+                predicted_bytes,
+                prefetched_bytes,
+                used_bytes,
+                late_bytes,
+                wasted_bytes,
+                ..
+            } = *source;
+            let cells = [predicted_bytes, prefetched_bytes, used_bytes, late_bytes, wasted_bytes];
+            let gate = match source.patience {
+                None => "off for now".into(),
+                Some(0) => "at once".into(),
+                Some(reads) => format!("after {reads}"),
+            };
+            row(
+                out,
+                &printable(&source.name),
+                cells.map(|bytes| ByteSize(bytes).to_string()),
+                &gate,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn write_direct_readers(&self, out: &mut Formatter) -> fmt::Result {
+        for reader in &self.direct_readers {
+            let (name, pid) = (printable(&reader.name), reader.pid);
+            writeln!(
+                out,
+                "Direct     {name} (process {pid}) reads with O_DIRECT, so tip can do nothing for it"
+            )?;
+            writeln!(out, "           To change that, {}", printable(&reader.remedy))?;
         }
         Ok(())
     }
@@ -105,7 +149,9 @@ impl Display for Status {
             writeln!(out, "Metrics    http://{}/metrics", printable(address))?;
         }
         self.write_reads(out)?;
+        self.write_direct_readers(out)?;
         self.write_hints(out)?;
+        self.write_sources(out)?;
         self.write_model(out)?;
         if self.lost_events > 0 {
             writeln!(

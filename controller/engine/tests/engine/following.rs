@@ -21,7 +21,10 @@ fn exact_hints_leave_no_miss_and_no_waste() {
     let reads = scattered(2000, 1);
     let machine = run(pages(reads.clone()), reads);
     assert_eq!(machine.misses, 0);
-    assert_eq!(machine.tally(), Tally { prefetched: 2000, used: 2000, late: 0, wasted: 0 });
+    assert_eq!(
+        machine.tally(),
+        Tally { predicted: 2000, prefetched: 2000, used: 2000, late: 0, wasted: 0 }
+    );
 }
 
 #[test]
@@ -30,7 +33,10 @@ fn a_third_wrong_costs_only_that_third() {
     let hints = (0..1500).map(|at| if at % 3 == 0 { wrong[at] } else { reads[at] });
     let machine = run(pages(hints), reads.clone());
     assert_eq!(machine.misses, 500);
-    assert_eq!(machine.tally(), Tally { prefetched: 1500, used: 1000, late: 0, wasted: 500 });
+    assert_eq!(
+        machine.tally(),
+        Tally { predicted: 1500, prefetched: 1500, used: 1000, late: 0, wasted: 500 }
+    );
 }
 
 #[test]

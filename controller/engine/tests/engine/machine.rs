@@ -67,6 +67,12 @@ impl Machine {
         self.engine.open_stream(self.now, SourceId(0), trust).unwrap()
     }
 
+    pub fn guess(&mut self, file: FileId, pattern: Pattern) -> StreamId {
+        let stream = self.stream(Trust::Guessed { evidence: 4, patience: 16 });
+        self.hint(stream, file, pattern);
+        stream
+    }
+
     pub fn hint(&mut self, stream: StreamId, file: FileId, pattern: Pattern) {
         self.engine.disclose(self.now, stream, Hint { file, size: 1 << 40, pattern }).unwrap();
     }
@@ -84,7 +90,7 @@ impl Machine {
         self.misses += u64::from(missed);
         self.now = self.now + stall + Nanos::micros(10);
         let prefetched = self.unread.remove(&(file, page));
-        let read = Read { extent: extent(file, page, 1), missed, prefetched, stall };
+        let read = Read { reader: 1, extent: extent(file, page, 1), missed, prefetched, stall };
         self.engine.read(self.now, streams, &read);
         self.step();
     }

@@ -3,6 +3,7 @@
 mod caching;
 mod equations;
 mod following;
+mod guessing;
 mod machine;
 mod prefetching;
 mod properties;

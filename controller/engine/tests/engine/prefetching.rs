@@ -5,7 +5,7 @@ use tip_engine::*;
 use crate::machine::*;
 
 /// Believed to any depth, but not entitled to spare disk time.
-const LIKELY: Trust = Trust { confidence: 0.99, depth: 10_000 };
+const LIKELY: Trust = Trust::Granted { confidence: 0.99, depth: 10_000 };
 
 #[test]
 fn prefetching_stops_at_the_measured_horizon() {

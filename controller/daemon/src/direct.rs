@@ -1,0 +1,44 @@
+//! The programs that read with `O_DIRECT`. They go past the page cache, so tip can only say so.
+
+use std::ffi::OsStr;
+
+use tip_engine::Nanos;
+
+use crate::status::DirectReader;
+use crate::text::printable;
+
+const MAX_PROGRAMS: usize = 16;
+const REMEMBERED_FOR: Nanos = Nanos::millis(3_600_000);
+
+/// One process of each name, the most recent first.
+#[derive(Default)]
+pub(crate) struct DirectReaders(Vec<(DirectReader, Nanos)>);
+
+/// The setting that makes a program use the page cache.
+fn remedy(name: &str) -> &'static str {
+    match name {
+        "mysqld" => "set innodb_flush_method=fsync",
+        "mariadbd" => {
+            "set innodb_data_file_buffering=ON, or innodb_flush_method=fsync before MariaDB 11"
+        }
+        "postgres" | "postmaster" => "set debug_io_direct=''",
+        "fio" => "set direct=0",
+        "dd" => "leave out iflag=direct",
+        _ if name.starts_with("qemu") => "give its disks cache=writeback",
+        _ => "turn off its direct I/O setting; for InnoDB, set innodb_flush_method=fsync",
+    }
+}
+
+impl DirectReaders {
+    pub fn note(&mut self, now: Nanos, pid: u32, name: &OsStr) {
+        let name = printable(name);
+        self.0.retain(|(reader, _)| reader.name != name);
+        self.0.truncate(MAX_PROGRAMS - 1);
+        self.0.insert(0, (DirectReader { pid, remedy: remedy(&name).into(), name }, now));
+    }
+
+    pub fn recent(&self, now: Nanos) -> Vec<DirectReader> {
+        let recent = self.0.iter().filter(|(_, seen)| now - *seen < REMEMBERED_FOR);
+        recent.map(|(reader, _)| reader.clone()).collect()
+    }
+}

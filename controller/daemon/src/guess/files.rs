@@ -1,0 +1,206 @@
+//! The predictors' view of the managed files. Whatever needs the disk is done by a pool of threads.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::SyncSender;
+
+use foldhash::{HashMap, HashSet};
+use tip_engine::{Caution, Extent, FileId, Nanos, PAGE_BYTES};
+use tip_predict::{Kind, Lookup, World};
+
+use super::thread::Message;
+use crate::cache::{Opener, Place, fetch, residency};
+use crate::pool::Pool;
+
+/// The most loads and lookups at once.
+const MAX_ERRANDS: usize = 96;
+/// How many names each of two generations holds.
+const NAMES: usize = 1 << 13;
+const MAX_OPEN: usize = 64;
+/// A descriptor blocks an unmount, and holds a deleted file's space.
+const OPEN_FOR: Nanos = Nanos::millis(200);
+const RESOLVED_FOR: Nanos = Nanos::millis(2000);
+/// The most descriptors of one process that are looked at.
+const MAX_DESCRIPTORS: usize = 4096;
+
+pub(super) struct Files {
+    opener: Opener,
+    messages: SyncSender<Message>,
+    pool: Pool,
+    may_load: bool,
+    pub cautions: [Caution; Kind::ALL.len()],
+    /// The newer generation, and the older.
+    places: [HashMap<FileId, Arc<Place>>; 2],
+    /// Each with its size, or `None` if it cannot be opened.
+    open: HashMap<FileId, Option<(Arc<File>, u64)>>,
+    loading: HashSet<(FileId, u64)>,
+    resolving: HashSet<PathBuf>,
+    resolved: HashMap<PathBuf, Option<FileId>>,
+    close_at: Nanos,
+    forget_at: Nanos,
+}
+
+fn pages_of(file: FileId, bytes: &Range<u64>) -> Extent {
+    let first = bytes.start / PAGE_BYTES;
+    Extent { file, first, pages: bytes.end.div_ceil(PAGE_BYTES) - first }
+}
+
+impl Files {
+    pub fn new(opener: Opener, messages: SyncSender<Message>, may_load: bool) -> Self {
+        Self {
+            opener,
+            messages,
+            pool: Pool::new("tip-scout", MAX_ERRANDS),
+            may_load,
+            cautions: Default::default(),
+            places: Default::default(),
+            open: HashMap::default(),
+            loading: HashSet::default(),
+            resolving: HashSet::default(),
+            resolved: HashMap::default(),
+            close_at: Nanos(0),
+            forget_at: Nanos(0),
+        }
+    }
+
+    pub fn tidy(&mut self, now: Nanos) {
+        if now >= self.close_at {
+            self.close_at = now + OPEN_FOR;
+            self.open.clear();
+        }
+        if now >= self.forget_at {
+            self.forget_at = now + RESOLVED_FOR;
+            self.resolved = HashMap::default();
+        }
+    }
+
+    pub fn learn(&mut self, file: FileId, place: Arc<Place>) {
+        if self.places[0].len() >= NAMES {
+            self.places[1] = std::mem::take(&mut self.places[0]);
+        }
+        self.places[0].insert(file, place);
+    }
+
+    pub fn place(&self, file: FileId) -> Option<Arc<Place>> {
+        self.places.iter().find_map(|places| places.get(&file)).cloned()
+    }
+
+    pub fn loaded(&mut self, file: FileId, offset: u64) {
+        self.loading.remove(&(file, offset));
+    }
+
+    pub fn resolved(&mut self, path: PathBuf, file: Option<FileId>) {
+        self.resolving.remove(&path);
+        if let Some(file) = file {
+            self.learn(file, Arc::new(Place { path: path.as_path().into(), holder: None }));
+        }
+        if self.resolved.len() == NAMES {
+            self.resolved.clear();
+        }
+        self.resolved.insert(path, file);
+    }
+
+    fn has_room(&self) -> bool {
+        self.loading.len() + self.resolving.len() < MAX_ERRANDS
+    }
+
+    /// The program has just used the file, so opening it needs no disk.
+    fn file(&mut self, file: FileId) -> Option<&(Arc<File>, u64)> {
+        if !self.open.contains_key(&file) {
+            let place = self.place(file)?;
+            if self.open.len() == MAX_OPEN {
+                self.open.clear();
+            }
+            self.open.insert(
+                file,
+                self.opener.open(file, &place).map(|(handle, size)| (handle.into(), size)),
+            );
+        }
+        self.open[&file].as_ref()
+    }
+}
+
+impl World for Files {
+    fn peek(&mut self, file: FileId, offset: u64, buffer: &mut [u8]) -> bool {
+        let extent = pages_of(file, &(offset..offset + buffer.len() as u64));
+        self.file(file).is_some_and(|(handle, _)| residency::peek(handle, extent, offset, buffer))
+    }
+
+    fn cached(&mut self, file: FileId, bytes: Range<u64>) -> Vec<Range<u64>> {
+        let runs =
+            self.file(file).map(|(handle, _)| residency::runs(handle, pages_of(file, &bytes)));
+        runs.iter().flatten().map(Extent::bytes).collect()
+    }
+
+    fn load(&mut self, kind: Kind, file: FileId, bytes: Range<u64>) -> bool {
+        let allowed = self.may_load && self.has_room();
+        let Some((handle, _)) = allowed.then(|| self.file(file).cloned()).flatten() else {
+            return false;
+        };
+        let (messages, offset) = (self.messages.clone(), bytes.start);
+        self.loading.insert((file, offset));
+        self.pool.run(move || {
+            let pages = fetch::load(&handle, pages_of(file, &bytes));
+            drop(handle);
+            let _ = messages.send(Message::Loaded { kind, file, offset, pages });
+        });
+        true
+    }
+
+    fn is_loading(&self, file: FileId, offset: u64) -> bool {
+        self.loading.contains(&(file, offset))
+    }
+
+    fn size(&mut self, file: FileId) -> Option<u64> {
+        self.file(file).map(|(_, size)| *size)
+    }
+
+    fn path(&self, file: FileId) -> Option<Arc<Path>> {
+        self.place(file).map(|place| Arc::clone(&place.path))
+    }
+
+    fn resolve(&mut self, path: &Path, may_start: bool) -> Lookup<FileId> {
+        if let Some(known) = self.resolved.get(path) {
+            return known.map_or(Lookup::Gone, Lookup::Found);
+        }
+        if may_start && self.has_room() && self.resolving.insert(path.into()) {
+            let (opener, messages, path) =
+                (self.opener.clone(), self.messages.clone(), path.to_owned());
+            self.pool.run(move || {
+                let file = opener.by_name(&path).and_then(|handle| opener.identify(handle));
+                let _ = messages.send(Message::Resolved(path, file.map(|(file, _)| file)));
+            });
+        }
+        Lookup::Pending
+    }
+
+    fn open_files(&mut self, pid: u32, wanted: fn(&OsStr) -> bool) -> Vec<FileId> {
+        let entries = std::fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+        let files = entries.take(MAX_DESCRIPTORS).filter_map(|entry| {
+            let path = entry.path().read_link().ok()?;
+            path.file_name().filter(|name| path.is_absolute() && wanted(name))?;
+            let holder = (pid, entry.file_name().to_str()?.parse().ok()?);
+            let handle = crate::cache::through(holder)?;
+            // The link's mode says how the process has the file open.
+            entry.metadata().ok().filter(|link| link.permissions().mode() & 0o400 != 0)?;
+            let (file, _) = self.opener.identify(handle)?;
+            if self.place(file).is_none() {
+                self.learn(file, Arc::new(Place { path: path.into(), holder: Some(holder) }));
+            }
+            Some(file)
+        });
+        files.collect()
+    }
+
+    fn is_alive(&self, pid: u32) -> bool {
+        Path::new(&format!("/proc/{pid}")).exists()
+    }
+
+    fn patience(&self, kind: Kind) -> Option<u32> {
+        self.cautions[kind as usize - 1].patience(kind.patience())
+    }
+}

@@ -1,0 +1,148 @@
+//! Runs the predictors on a thread of their own, and takes their advice to the engine.
+
+mod files;
+mod store;
+mod thread;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::SyncSender;
+use std::thread::JoinHandle;
+
+use foldhash::HashMap;
+use tip_engine::{Caution, FileId, StreamId};
+use tip_predict::{Access, Advice, Audience, Fate, GuessId, Kind};
+
+use crate::cache::Place;
+use crate::controller::Controller;
+pub(crate) use store::default_path;
+use thread::Message;
+
+/// The most reads that one round of the loop passes on.
+const MAX_BATCH: usize = 1 << 14;
+
+/// What the predictors' thread has done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Progress {
+    /// The pages that each source has read from the disk to make its guesses, by its number.
+    pub scouted_pages: [u64; Kind::ALL.len() + 1],
+    pub history_bytes: usize,
+}
+
+pub(crate) struct Guesses {
+    thread: JoinHandle<()>,
+    messages: SyncSender<Message>,
+    batch: Vec<(Access, Option<Arc<Place>>)>,
+    cautions: [Caution; Kind::ALL.len()],
+    streams: HashMap<GuessId, (StreamId, Audience)>,
+    by_audience: HashMap<Audience, Vec<StreamId>>,
+    pub history: PathBuf,
+    pub progress: Progress,
+    /// Reads that came faster than the predictors took them.
+    pub dropped: u64,
+}
+
+impl Guesses {
+    /// Adds the streams that may have foreseen a process's read of a file.
+    pub fn streams_for(&self, pid: u32, file: FileId, streams: &mut Vec<StreamId>) {
+        if !self.by_audience.is_empty() {
+            let audiences = [Audience::Process(pid), Audience::File(file)];
+            streams.extend(
+                audiences.iter().filter_map(|audience| self.by_audience.get(audience)).flatten(),
+            );
+        }
+    }
+
+    /// Queues a read for the predictors.
+    pub fn hear(&mut self, access: tip_ebpf::Access, place: Option<Arc<Place>>) {
+        let tip_ebpf::Access { pid, uid, read, bytes, vague, .. } = access;
+        let fate = match (read.missed, read.prefetched) {
+            (true, _) => Fate::Missed(read.stall),
+            (_, true) => Fate::Prefetched,
+            _ => Fate::Hit,
+        };
+        if self.batch.len() == MAX_BATCH {
+            self.dropped += 1;
+        } else {
+            self.batch
+                .push((Access { pid, uid, file: read.extent.file, bytes, vague, fate }, place));
+        }
+    }
+
+    /// Has the history saved, and waits for that.
+    pub fn stop(self) {
+        let _ = self.messages.send(Message::Stop);
+        let _ = self.thread.join();
+    }
+}
+
+impl Controller {
+    pub(crate) fn start_guessing(&mut self, history: PathBuf) -> std::io::Result<()> {
+        let (messages, thread) = thread::start(self, store::Store::new(history.clone()))?;
+        self.guesses = Some(Guesses {
+            thread,
+            messages,
+            batch: Vec::new(),
+            cautions: Default::default(),
+            streams: HashMap::default(),
+            by_audience: HashMap::default(),
+            history,
+            progress: Progress::default(),
+            dropped: 0,
+        });
+        Ok(())
+    }
+
+    /// Passes on this round's reads. The loop never waits for the predictors.
+    pub(crate) fn feed_predictors(&mut self) {
+        let Some(guesses) = &mut self.guesses else { return };
+        let cautions = Kind::ALL.map(|kind| self.engine.caution(kind.id()));
+        if cautions != guesses.cautions
+            && guesses.messages.try_send(Message::Cautions(cautions)).is_ok()
+        {
+            guesses.cautions = cautions;
+        }
+        let count = guesses.batch.len() as u64;
+        if count > 0
+            && guesses
+                .messages
+                .try_send(Message::Reads(std::mem::take(&mut guesses.batch)))
+                .is_err()
+        {
+            guesses.dropped += count;
+        }
+    }
+
+    fn take_advice(
+        &mut self,
+        advice: Vec<Advice>,
+        places: HashMap<FileId, Arc<Place>>,
+        progress: Progress,
+    ) {
+        let Some(guesses) = &mut self.guesses else { return };
+        guesses.progress = progress;
+        places.into_iter().for_each(|(file, place)| self.names.offer(self.now, file, &place));
+        for advice in advice {
+            match advice {
+                Advice::Open(id, kind, audience, trust) => {
+                    let Ok(stream) = self.engine.open_stream(self.now, kind.id(), trust) else {
+                        continue;
+                    };
+                    guesses.streams.insert(id, (stream, audience));
+                    guesses.by_audience.entry(audience).or_default().push(stream);
+                }
+                Advice::Hint(id, hint) => {
+                    let Some((stream, _)) = guesses.streams.get(&id) else { continue };
+                    let _ = self.engine.disclose(self.now, *stream, hint);
+                }
+                Advice::Close(id) => {
+                    let Some((stream, audience)) = guesses.streams.remove(&id) else { continue };
+                    self.engine.close_stream(stream);
+                    let mut others = guesses.by_audience.remove(&audience).unwrap_or_default();
+                    others.retain(|other| *other != stream);
+                    guesses.by_audience.extend((!others.is_empty()).then_some((audience, others)));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! Keeps the history in a file, across restarts and crashes.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use tip_predict::history::{self, Episode, History, MAX_FILE_BYTES};
+
+use crate::roots::Root;
+use crate::say;
+use crate::text::printable;
+
+const DEFAULT_FOLDER: &str = "/var/lib/tip";
+/// Saves are spaced so that they write about this much a second at most.
+const BYTES_A_SECOND: usize = 20_000;
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Each set of managed paths has a history of its own.
+pub(crate) fn default_path(roots: &[Root]) -> PathBuf {
+    let mut paths: Vec<_> = roots.iter().map(|root| root.path.as_path()).collect();
+    paths.sort();
+    // Disks come and go under the paths that were named.
+    paths.dedup_by(|path, outer| path.starts_with(outer));
+    let names: Vec<_> = paths.iter().map(|path| path.as_os_str().as_bytes()).collect();
+    Path::new(DEFAULT_FOLDER).join(format!("history-{:08x}", crc32fast::hash(&names.join(&0))))
+}
+
+fn beside(path: &Path, ending: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(ending);
+    name.into()
+}
+
+/// The old file stays whole until the new one is on the disk.
+fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(".".as_ref());
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let draft = beside(path, ".new");
+    let _ = fs::remove_file(&draft);
+    let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
+    file.write_all(contents)?;
+    file.sync_all()?;
+    fs::rename(draft, path)?;
+    File::open(folder)?.sync_all()
+}
+
+pub(super) struct Store {
+    path: PathBuf,
+    saved_revision: u64,
+    due: Instant,
+    /// Gives whether its save failed.
+    saver: Option<JoinHandle<bool>>,
+}
+
+impl Store {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, saved_revision: 0, due: Instant::now(), saver: None }
+    }
+
+    pub fn load(&self) -> Vec<Arc<Episode>> {
+        let mut bytes = Vec::new();
+        let read = File::open(&self.path)
+            .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
+        let cause = match read.map(|_| history::decode(&bytes)) {
+            Ok(Ok(episodes)) => return episodes,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Vec::new(),
+            Err(error) => error.to_string(),
+            Ok(Err(damage)) => damage.to_string(),
+        };
+        let names = (1..100).map(|number| beside(&self.path, &format!(".damaged-{number}")));
+        let aside =
+            names.into_iter().find(|name| !name.exists()).unwrap_or(beside(&self.path, ".damaged"));
+        let fate = match fs::rename(&self.path, &aside) {
+            Ok(()) => format!("it is set aside as {}", printable(aside)),
+            Err(error) => format!("it cannot be set aside either ({error})"),
+        };
+        say!(
+            "cannot use the history {}: {cause}; {fate}, and learning starts again",
+            printable(&self.path)
+        );
+        Vec::new()
+    }
+
+    pub fn mark_saved(&mut self, history: &History) {
+        self.saved_revision = history.revision();
+    }
+
+    pub fn save_if_due(&mut self, history: &History) {
+        let idle = self.saver.as_ref().is_none_or(JoinHandle::is_finished);
+        if history.revision() != self.saved_revision && idle && Instant::now() >= self.due {
+            self.start_saving(history);
+        }
+    }
+
+    pub fn save_now(&mut self, history: &History) {
+        if history.revision() != self.saved_revision {
+            self.start_saving(history);
+        }
+        self.saver.take().map(JoinHandle::join);
+    }
+
+    fn start_saving(&mut self, history: &History) {
+        let has_failed = self.saver.take().is_some_and(|saver| saver.join().unwrap_or(true));
+        let (path, episodes) = (self.path.clone(), history.episodes());
+        self.mark_saved(history);
+        // In the file an episode takes about half of its memory.
+        let interval = Duration::from_secs((history.bytes() / 2 / BYTES_A_SECOND) as u64);
+        self.due = Instant::now() + interval.max(MIN_INTERVAL);
+        let saver = std::thread::Builder::new().name("tip-save".into()).spawn(move || {
+            let error = replace(&path, &history::encode(&episodes)).err();
+            if let Some(error) = error.as_ref().filter(|_| !has_failed) {
+                say!(
+                    "cannot save the history in {}: {error}; name another file with --history",
+                    printable(path)
+                );
+            }
+            error.is_some()
+        });
+        self.saver = saver.ok();
+    }
+}

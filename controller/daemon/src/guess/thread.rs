@@ -1,0 +1,103 @@
+//! The predictors' loop.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use tip_engine::{Caution, FileId};
+use tip_predict::{Access, Advice, Kind, Predictors};
+
+use super::Progress;
+use super::files::Files;
+use super::store::Store;
+use crate::cache::Place;
+use crate::controller::Controller;
+use crate::mailbox::Mailbox;
+
+/// Older reads than this many rounds' are of no use for prediction.
+const MAX_MESSAGES: usize = 128;
+const TICK: Duration = Duration::from_millis(50);
+/// After this long without a message, everything has expired and the loop slows down.
+const QUIET: Duration = Duration::from_secs(40);
+
+pub(super) enum Message {
+    Reads(Vec<(Access, Option<Arc<Place>>)>),
+    Cautions([Caution; Kind::ALL.len()]),
+    /// A load has ended, and read this many pages from the disk.
+    Loaded {
+        kind: Kind,
+        file: FileId,
+        offset: u64,
+        pages: u64,
+    },
+    Resolved(PathBuf, Option<FileId>),
+    Stop,
+}
+
+pub(super) fn start(
+    controller: &Controller,
+    store: Store,
+) -> std::io::Result<(SyncSender<Message>, JoinHandle<()>)> {
+    let (messages, inbox) = mpsc::sync_channel(MAX_MESSAGES);
+    let files = Files::new(controller.opener.clone(), messages.clone(), !controller.observe);
+    let (mailbox, evicts) = (controller.mailbox.clone(), controller.engine.config().evicts);
+    let episodes = store.load();
+    let thread = std::thread::Builder::new().name("tip-predict".into()).spawn(move || {
+        let mut predictors = Predictors::new(evicts);
+        predictors.history.restore(episodes);
+        run(predictors, files, store, &inbox, &mailbox);
+    })?;
+    Ok((messages, thread))
+}
+
+fn run(
+    mut predictors: Predictors,
+    mut files: Files,
+    mut store: Store,
+    inbox: &Receiver<Message>,
+    mailbox: &Mailbox,
+) {
+    let (started, mut progress, mut reported) = (Instant::now(), Progress::default(), None);
+    let mut heard_at = None::<Instant>;
+    store.mark_saved(&predictors.history);
+    loop {
+        let busy = heard_at.is_some_and(|heard_at| heard_at.elapsed() < QUIET);
+        let first = inbox.recv_timeout(if busy || reported.is_none() { TICK } else { QUIET }).ok();
+        heard_at = first.as_ref().map(|_| Instant::now()).or(heard_at);
+        let now = started.elapsed().into();
+        files.tidy(now);
+        for message in first.into_iter().chain(inbox.try_iter().take(MAX_MESSAGES)) {
+            match message {
+                Message::Reads(reads) => {
+                    for (access, place) in reads {
+                        place.into_iter().for_each(|place| files.learn(access.file, place));
+                        predictors.observe(now, &mut files, access);
+                    }
+                }
+                Message::Cautions(cautions) => files.cautions = cautions,
+                Message::Loaded { kind, file, offset, pages } => {
+                    files.loaded(file, offset);
+                    progress.scouted_pages[kind as usize] += pages;
+                }
+                Message::Resolved(path, file) => files.resolved(path, file),
+                Message::Stop => {
+                    predictors.history.finish_all();
+                    return store.save_now(&predictors.history);
+                }
+            }
+        }
+        let advice = predictors.advise(now, &mut files);
+        progress.history_bytes = predictors.history.bytes();
+        if reported.replace(progress) != Some(progress) || !advice.is_empty() {
+            let named = advice.iter().filter_map(|advice| match advice {
+                Advice::Hint(_, hint) => Some((hint.file, files.place(hint.file)?)),
+                _ => None,
+            });
+            let places = named.collect();
+            mailbox.post(move |controller| controller.take_advice(advice, places, progress));
+        }
+        store.save_if_due(&predictors.history);
+    }
+}

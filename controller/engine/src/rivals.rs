@@ -1,0 +1,49 @@
+//! The readers that miss on a device with no hints to help them, and so suffer from its queue.
+//!
+//! They are kept apart because a scan begins as such a reader, and must not then yield to itself.
+
+use crate::rate::Rate;
+use crate::units::Nanos;
+
+const READERS: usize = 8;
+/// A reader that has not missed for this long is taken to have finished.
+const QUIET: Nanos = Nanos::millis(250);
+
+#[derive(Clone, Copy, Debug)]
+struct Rival {
+    reader: u32,
+    misses: Rate,
+    last_miss: Nanos,
+}
+
+const NOBODY: Rival = Rival { reader: 0, misses: Rate::ZERO, last_miss: Nanos(0) };
+
+#[derive(Debug)]
+pub(crate) struct Rivals([Rival; READERS]);
+
+impl Rivals {
+    pub const NONE: Self = Self([NOBODY; READERS]);
+
+    pub fn miss(&mut self, now: Nanos, reader: u32) {
+        let own = self.0.iter().position(|rival| rival.reader == reader);
+        let oldest = || (0..READERS).min_by_key(|index| self.0[*index].last_miss).unwrap_or(0);
+        let rival = &mut self.0[own.unwrap_or_else(oldest)];
+        // A crowd shares the records, so that its misses still add up.
+        if now - rival.last_miss > QUIET && own.is_none() {
+            rival.misses = Rate::ZERO;
+        }
+        rival.misses.add(now, 1.0);
+        (rival.reader, rival.last_miss) = (reader, now);
+    }
+
+    /// Forgets a reader that has turned out to have hints.
+    pub fn excuse(&mut self, reader: u32) {
+        self.0.iter_mut().filter(|rival| rival.reader == reader).for_each(|rival| *rival = NOBODY);
+    }
+
+    /// Their misses a second.
+    pub fn rate(&self, now: Nanos) -> f64 {
+        let active = self.0.iter().filter(|rival| now - rival.last_miss <= QUIET);
+        active.map(|rival| rival.misses.per_second(now)).sum()
+    }
+}

@@ -1,0 +1,91 @@
+//! The gate, for streams that are inferred.
+
+use tip_engine::*;
+
+use crate::machine::*;
+
+/// Guesses a long scan of a new file, of which the reader does the first `length` reads.
+fn scan(machine: &mut Machine, inode: u64, length: usize) {
+    let order = scattered(length + 2000, 1);
+    let stream = machine.guess(file(inode), pages(order.clone()));
+    order[..length].iter().for_each(|page| machine.read(&[stream], file(inode), *page));
+    machine.engine.close_stream(stream);
+    machine.now = machine.now + Nanos::millis(100);
+}
+
+fn patience(machine: &Machine) -> Option<u32> {
+    machine.engine.caution(SourceId(0)).patience(16)
+}
+
+#[test]
+fn depth_starts_at_the_patience_and_grows_as_a_root() {
+    let depths = [15, 16, 25, 100, 2500, u32::MAX].map(|evidence| guess_depth(evidence, 16));
+    assert_eq!(depths, [0, 8, 17, 60, 300, 1024]);
+}
+
+#[test]
+fn a_short_run_fetches_nothing_and_a_long_one_nearly_all() {
+    let mut machine = Machine::ample();
+    scan(&mut machine, 1, 11);
+    assert_eq!(machine.prefetches, 0);
+    scan(&mut machine, 2, 2000);
+    assert_eq!((machine.misses, machine.tally().used), (11 + 12, 2000 - 12));
+    assert!((200..=268).contains(&machine.tally().wasted), "{:?}", machine.tally());
+    assert_eq!(patience(&machine), Some(16));
+}
+
+#[test]
+fn runs_that_end_early_are_shut_out_and_a_long_one_is_still_served() {
+    let mut machine = Machine::ample();
+    (0..100).for_each(|inode| scan(&mut machine, inode, 20));
+    assert_eq!(patience(&machine), Some(32));
+    assert!(machine.tally().wasted < 150, "{:?}", machine.tally());
+    let before = machine.misses;
+    scan(&mut machine, 100, 1000);
+    assert_eq!(machine.misses - before, 28);
+}
+
+#[test]
+fn a_source_that_always_wastes_is_switched_off_and_retried_later() {
+    let mut machine = Machine::ample();
+    for inode in 0..100 {
+        let Some(patience) = patience(&machine) else { break };
+        let stream = machine.stream(Trust::Guessed { evidence: patience + 50, patience: 16 });
+        machine.hint(stream, file(inode), pages(scattered(500, 1)));
+        machine.settle();
+        machine.engine.close_stream(stream);
+        machine.now = machine.now + Nanos::millis(100);
+    }
+    assert_eq!(patience(&machine), None);
+    let before = machine.prefetches;
+    scan(&mut machine, 100, 3000);
+    assert_eq!(machine.prefetches, before);
+    machine.now = machine.now + Nanos::millis(20_000);
+    machine.step();
+    assert_eq!(patience(&machine), Some(2048));
+    machine.now = machine.now + Nanos::millis(210_000);
+    machine.step();
+    assert_eq!(patience(&machine), Some(16));
+}
+
+#[test]
+fn a_reader_that_skips_a_third_is_followed() {
+    let mut machine = Machine::ample();
+    let order = scattered(3000, 1);
+    let stream = machine.guess(file(1), pages(order.clone()));
+    for pair in order.chunks(3) {
+        pair[..2].iter().for_each(|page| machine.read(&[stream], file(1), *page));
+    }
+    assert!(machine.misses < 40, "{}", machine.misses);
+}
+
+#[test]
+fn depth_collapses_when_the_hints_stop_coming_true() {
+    let mut machine = Machine::ample();
+    let order = scattered(6000, 1);
+    let stream = machine.guess(file(1), pages(order.clone()));
+    order[..1000].iter().for_each(|page| machine.read(&[stream], file(1), *page));
+    let before = machine.prefetches;
+    order[1000..].iter().step_by(20).for_each(|page| machine.read(&[stream], file(1), *page));
+    assert!(machine.prefetches - before < 100, "{}", machine.prefetches - before);
+}

@@ -1,0 +1,82 @@
+//! Repeated passes over a file. Knowing that a pass will come again gives the engine each block's
+//! reuse distance, so that it keeps part of a file that does not fit rather than none.
+
+use std::ops::Range;
+
+use foldhash::HashMap;
+use tip_engine::{FileId, Hint, Nanos, Pattern, Trust};
+
+use crate::predictors::{MAX_READERS, READER_IDLE};
+use crate::recent::Active;
+use crate::source::{Access, Advice, Audience, Context, GuessId, Kind, Source};
+
+const MAX_LOOPS: usize = 64;
+/// A shorter pass fits any cache.
+const MIN_PASS_BYTES: u64 = 4 << 20;
+/// How far a pass may skip, and how far from the last one it may start.
+const SLACK_BYTES: u64 = 256 << 10;
+/// How much of a pass counts as one read's worth of evidence.
+const EVIDENCE_BYTES: u64 = 64 << 10;
+const PASSES: u64 = 1 << 20;
+const LOOP_IDLE: Nanos = Nanos::millis(30_000);
+
+#[derive(Default)]
+pub(crate) struct Loops {
+    /// Each process's run of sequential reads in each file.
+    runs: Active<(u32, FileId), Range<u64>, MAX_READERS>,
+    /// The longest pass over each file from its latest starting point, by anyone.
+    passes: Active<FileId, Range<u64>, MAX_READERS>,
+    open: HashMap<FileId, (GuessId, Nanos)>,
+}
+
+impl Loops {
+    fn announce(&mut self, file: FileId, at: u64, pass: Range<u64>, context: &mut Context) {
+        let evidence = ((pass.end - pass.start) / EVIDENCE_BYTES).min(u32::MAX.into()) as u32;
+        let trust = Trust::Guessed { evidence, patience: Kind::Loop.patience() };
+        let id = context.tracks.new_id();
+        let advice = &mut context.tracks.advice;
+        advice.push(Advice::Open(id, Kind::Loop, Audience::File(file), trust));
+        for (start, passes) in [(at, 1), (pass.start, PASSES)] {
+            let pattern = Pattern::range(start, pass.end - start).repeat(passes);
+            advice.push(Advice::Hint(id, Hint { file, size: u64::MAX, pattern }));
+        }
+        self.open.insert(file, (id, context.now));
+    }
+}
+
+impl Source for Loops {
+    fn observe(&mut self, access: &Access, context: &mut Context) {
+        let (now, file, bytes) = (context.now, access.file, &access.bytes);
+        let run = self.runs.touch(now, (access.pid, file), || bytes.clone());
+        let continues = bytes.start.abs_diff(run.end) <= SLACK_BYTES && bytes.start >= run.start;
+        *run = if continues { run.start..run.end.max(bytes.end) } else { bytes.clone() };
+        let (run, length) = (run.clone(), run.end - run.start);
+        if length < 2 * SLACK_BYTES {
+            return;
+        }
+        let pass = self.passes.touch(now, file, || run.clone());
+        let same = pass.start.abs_diff(run.start) <= SLACK_BYTES;
+        let again = same && pass.end >= run.end + MIN_PASS_BYTES / 2;
+        if (same && run.end > pass.end) || (!same && length >= MIN_PASS_BYTES) {
+            *pass = run.clone();
+        }
+        let pass = pass.clone();
+        if let Some((_, active_at)) = self.open.get_mut(&file) {
+            *active_at = if same { now } else { *active_at };
+        } else if again
+            && self.open.len() < MAX_LOOPS
+            && context.world.patience(Kind::Loop).is_some()
+        {
+            self.announce(file, run.end, pass, context);
+        }
+    }
+
+    fn tidy(&mut self, context: &mut Context) {
+        self.runs.expire(context.now, READER_IDLE);
+        for (_, (id, _)) in
+            self.open.extract_if(|_, (_, active_at)| context.now - *active_at > LOOP_IDLE)
+        {
+            context.tracks.advice.push(Advice::Close(id));
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Strides, nested strides, and irregular steps that repeat.
+//!
+//! A reader's past in one file is a path through a graph of intervals and sizes, as in Cortés's
+//! ISG, with repeated steps counted rather than listed. The guess is that it will go on as it did
+//! after the earlier point whose lead-up matches the present for longest.
+
+use std::collections::VecDeque;
+
+use tip_engine::{Extent, FileId, PAGE_BYTES};
+
+use crate::agree::ENOUGH;
+use crate::predictors::{MAX_READERS, READER_IDLE};
+use crate::recent::Active;
+use crate::source::{Access, Context, Kind, Source, extent_of};
+use crate::track::Walk;
+use crate::world::Scout;
+
+/// A pattern must repeat within this many changes of step.
+const MAX_RUNS: usize = 256;
+const MAX_STEPS_AT_ONCE: usize = 1 << 14;
+const MAX_MERGED_PAGES: u64 = 256;
+
+/// `count` reads of `bytes`, each starting `gap` after the end of the one before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Run {
+    gap: i64,
+    bytes: u64,
+    count: u64,
+}
+
+impl Run {
+    fn same_step(&self, other: &Self) -> bool {
+        (self.gap, self.bytes) == (other.gap, other.bytes)
+    }
+
+    fn jumps(&self) -> u64 {
+        if (0..PAGE_BYTES as i64).contains(&self.gap) { 0 } else { self.count }
+    }
+}
+
+#[derive(Default)]
+struct Trail {
+    end: Option<u64>,
+    runs: VecDeque<Run>,
+}
+
+impl Trail {
+    fn add(&mut self, access: &Access) {
+        let Some(end) = self.end.replace(access.bytes.end) else { return };
+        let gap = access.bytes.start.wrapping_sub(end) as i64;
+        let step = Run { gap, bytes: access.bytes.end - access.bytes.start, count: 1 };
+        match self.runs.back_mut().filter(|run| run.same_step(&step)) {
+            Some(run) => run.count += 1,
+            None => {
+                if self.runs.len() == MAX_RUNS {
+                    self.runs.pop_front();
+                }
+                self.runs.push_back(step);
+            }
+        }
+    }
+
+    /// The runs that are expected to repeat, starting with the present one, and the evidence.
+    fn cycle(&mut self) -> Option<(Vec<Run>, u64)> {
+        let (present, past) = self.runs.make_contiguous().split_last()?;
+        let alike = |at: &usize| past[*at].same_step(present) && past[*at].count >= present.count;
+        let lead_up = |at: usize| {
+            let pairs = past[..at].iter().rev().zip(past.iter().rev());
+            pairs.take_while(|(then, now)| then == now).map(|(run, _)| run.jumps()).sum::<u64>()
+        };
+        let best = (0..past.len()).filter(alike).map(|at| (lead_up(at), at)).max();
+        Some(match best {
+            Some((jumps, at)) => (past[at..].to_vec(), jumps + present.jumps()),
+            None => (vec![Run { count: u64::MAX, ..*present }], present.jumps()),
+        })
+    }
+}
+
+struct Repeat {
+    file: FileId,
+    size: u64,
+    end: u64,
+    cycle: Vec<Run>,
+    run: usize,
+    /// The steps of that run that have been taken.
+    taken: u64,
+}
+
+impl Walk for Repeat {
+    fn advance(&mut self, wanted: usize, _: &mut Scout, reads: &mut Vec<Extent>) -> bool {
+        for _ in 0..MAX_STEPS_AT_ONCE {
+            if self.taken >= self.cycle[self.run].count {
+                (self.run, self.taken) = ((self.run + 1) % self.cycle.len(), 0);
+            }
+            let Run { gap, bytes, .. } = self.cycle[self.run];
+            let start = self.end.checked_add_signed(gap).filter(|start| *start < self.size);
+            let Some(start) = start else { return false };
+            let read = extent_of(self.file, &(start..start.saturating_add(bytes).min(self.size)));
+            let joins = |last: &&mut Extent| {
+                (last.first..=last.end()).contains(&read.first) && last.pages < MAX_MERGED_PAGES
+            };
+            if let Some(last) = reads.last_mut().filter(joins) {
+                last.pages = last.pages.max(read.end() - last.first);
+            } else if reads.len() < wanted {
+                reads.push(read);
+            } else {
+                break;
+            }
+            (self.end, self.taken) = (start.saturating_add(bytes), self.taken + 1);
+        }
+        true
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Patterns(Active<(u32, FileId), Trail, MAX_READERS>);
+
+impl Source for Patterns {
+    fn observe(&mut self, access: &Access, context: &mut Context) {
+        if access.vague {
+            return;
+        }
+        let trail = self.0.touch(context.now, (access.pid, access.file), Trail::default);
+        trail.add(access);
+        if context.is_puzzle(Kind::Pattern, access)
+            && let Some((cycle, evidence)) =
+                trail.cycle().filter(|(_, jumps)| *jumps as f64 >= ENOUGH)
+            && let Some(size) = context.world.size(access.file)
+        {
+            let taken = trail.runs.back().map_or(0, |run| run.count);
+            let walk =
+                Repeat { file: access.file, size, end: access.bytes.end, cycle, run: 0, taken };
+            context.propose(Kind::Pattern, access, evidence as f64, walk);
+        }
+    }
+
+    fn tidy(&mut self, context: &mut Context) {
+        self.0.expire(context.now, READER_IDLE);
+    }
+}

@@ -1,0 +1,111 @@
+//! PostgreSQL's pages, as `bufpage.h`, `itup.h` and `nbtree.h` lay them out from version 13 on.
+//! Their integers are in the machine's own byte order.
+
+/// The size of a page, unless PostgreSQL was built with another.
+pub const BLOCK_BYTES: usize = 8192;
+
+const HEADER_BYTES: usize = 24;
+const LAYOUT_VERSION: usize = 4;
+const BTREE_SPECIAL_BYTES: usize = 16;
+/// Other kinds of index with that much special space end it in a higher number.
+const MAX_CYCLE_ID: usize = 0xff7f;
+const LEAF: usize = 1;
+const DELETED_OR_HALF_DEAD: usize = 4 | 16;
+const ITEM_NORMAL: u32 = 1;
+const TID_BYTES: usize = 6;
+/// In a tuple's `t_info`: its TID means something else.
+const ALTERNATIVE_TID: usize = 0x2000;
+const IS_POSTING: usize = 0x2000;
+/// No real page names more rows than it has room for. Items that overlap could.
+const MAX_TIDS: usize = BLOCK_BYTES / TID_BYTES;
+
+/// What a page belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// A table.
+    Heap,
+    /// A B-tree index.
+    Btree,
+    /// Anything else.
+    Other,
+}
+
+/// A B-tree leaf.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Leaf {
+    /// The heap blocks in the order that a forward scan reads them, and then a backward one.
+    pub blocks: [Vec<u32>; 2],
+    /// The leaf that each of those scans goes on to.
+    pub siblings: [Option<u32>; 2],
+}
+
+fn short(bytes: &[u8], at: usize) -> Option<usize> {
+    Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?).into())
+}
+
+fn word(bytes: &[u8], at: usize) -> Option<u32> {
+    Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
+}
+
+fn block_of(tid: &[u8]) -> Option<u32> {
+    Some((short(tid, 0)? << 16 | short(tid, 2)?) as u32)
+}
+
+/// The line pointers and the special space.
+fn parts(page: &[u8]) -> Option<(&[u8], &[u8])> {
+    let [lower, upper, special, size] = [12, 14, 16, 18].map(|at| short(page, at));
+    let sound = page.len() == BLOCK_BYTES
+        && size? == BLOCK_BYTES | LAYOUT_VERSION
+        && [HEADER_BYTES, lower?, upper?, special?, BLOCK_BYTES].is_sorted();
+    sound.then_some(())?;
+    Some((&page[HEADER_BYTES..lower?], &page[special?..]))
+}
+
+/// Recognises a page.
+pub fn content(page: &[u8]) -> Content {
+    match parts(page) {
+        Some((_, [])) => Content::Heap,
+        Some((_, special))
+            if special.len() == BTREE_SPECIAL_BYTES && short(special, 14) <= Some(MAX_CYCLE_ID) =>
+        {
+            Content::Btree
+        }
+        _ => Content::Other,
+    }
+}
+
+/// The TIDs of a live item: its own, or those of its posting list.
+fn tids(page: &[u8], pointer: u32) -> Option<&[u8]> {
+    let (offset, state, length) = (pointer & 0x7fff, pointer >> 15 & 3, pointer >> 17);
+    let tuple =
+        page.get(offset as usize..)?.get(..length as usize).filter(|_| state == ITEM_NORMAL)?;
+    if short(tuple, 6)? & ALTERNATIVE_TID == 0 {
+        return tuple.get(..TID_BYTES);
+    }
+    let status = short(tuple, 4).filter(|status| status & IS_POSTING != 0)?;
+    tuple.get(block_of(tuple)? as usize..)?.get(..(status & 0xfff) * TID_BYTES)
+}
+
+/// Reads a page if it is a B-tree leaf. Damaged items are left out.
+pub fn leaf(page: &[u8]) -> Option<Leaf> {
+    let (pointers, special) = parts(page).filter(|_| content(page) == Content::Btree)?;
+    let flags = short(special, 12).filter(|flags| flags & LEAF != 0)?;
+    let siblings = [4, 0].map(|at| word(special, at).filter(|block| *block != 0));
+    if flags & DELETED_OR_HALF_DEAD != 0 {
+        return Some(Leaf { siblings, ..Leaf::default() });
+    }
+    // On all leaves but the last, the first item is the upper bound of the keys.
+    let pointers = pointers.as_chunks().0.iter().skip(siblings[0].is_some().into());
+    let mut room = MAX_TIDS;
+    let items = pointers.filter_map(|pointer| tids(page, u32::from_ne_bytes(*pointer)));
+    let items = items.map_while(|tids| {
+        room = room.checked_sub(tids.len() / TID_BYTES)?;
+        Some(tids.chunks(TID_BYTES).filter_map(block_of))
+    });
+    let items: Vec<_> = items.collect();
+    // A backward scan takes the items in reverse, but each posting list in its own order.
+    let mut blocks: [Vec<u32>; 2] =
+        [items.iter().cloned().flatten().collect(), items.into_iter().rev().flatten().collect()];
+    blocks.iter_mut().for_each(Vec::dedup);
+    Some(Leaf { blocks, siblings })
+}

@@ -1,0 +1,112 @@
+//! Passes each read to the guesses in progress, and then to the sources.
+
+use std::collections::VecDeque;
+
+use tip_engine::{Extent, Nanos};
+
+use crate::history::History;
+use crate::loops::Loops;
+use crate::pattern::Patterns;
+use crate::postgres::Postgres;
+use crate::recent::{Active, push_newest};
+use crate::source::{Access, Advice, Context, Source};
+use crate::sqlite::Sqlite;
+use crate::track::Tracks;
+use crate::world::World;
+
+/// How many hits before a miss the sources hear of.
+const HELD_HITS: usize = 16;
+/// How many sequential runs a process may interleave.
+const RUNS: usize = 4;
+const TIDY_INTERVAL: Nanos = Nanos::millis(100);
+/// How long what is known of a reader outlives its last read.
+pub(crate) const READER_IDLE: Nanos = Nanos::millis(10_000);
+pub(crate) const MAX_READERS: usize = 2048;
+
+#[derive(Default)]
+struct Reader {
+    /// Hits that matter only if a miss follows, newest first.
+    held: VecDeque<Access>,
+    /// The latest read of each run.
+    runs: VecDeque<Extent>,
+}
+
+impl Reader {
+    fn is_jump(&mut self, read: Extent) -> bool {
+        let continues =
+            |run: &Extent| run.file == read.file && (run.first..=run.end()).contains(&read.first);
+        let run = self.runs.iter().position(continues).and_then(|run| self.runs.remove(run));
+        push_newest(&mut self.runs, RUNS, read);
+        run.is_none()
+    }
+}
+
+/// All the sources, and their guesses.
+pub struct Predictors {
+    postgres: Postgres,
+    sqlite: Sqlite,
+    patterns: Patterns,
+    loops: Option<Loops>,
+    /// What has been learned, to be saved and restored.
+    pub history: History,
+    tracks: Tracks,
+    readers: Active<u32, Reader, MAX_READERS>,
+    tidy_at: Nanos,
+}
+
+impl Predictors {
+    /// Loops are looked for only if the engine `evicts`, since only then are all hits reported.
+    pub fn new(evicts: bool) -> Self {
+        Self {
+            postgres: Postgres::default(),
+            sqlite: Sqlite::default(),
+            patterns: Patterns::default(),
+            loops: evicts.then(Loops::default),
+            history: History::default(),
+            tracks: Tracks::default(),
+            readers: Active::default(),
+            tidy_at: Nanos(0),
+        }
+    }
+
+    /// Hears of a read.
+    pub fn observe(&mut self, now: Nanos, world: &mut dyn World, access: Access) {
+        if access.bytes.is_empty() {
+            return;
+        }
+        if let Some(loops) = &mut self.loops {
+            let tracks = &mut self.tracks;
+            loops
+                .observe(&access, &mut Context { now, world, tracks, jump: false, foreseen: None });
+        }
+        let reader = self.readers.touch(now, access.pid, Reader::default);
+        if !access.is_cold() && !self.tracks.is_open_for(access.pid) {
+            return push_newest(&mut reader.held, HELD_HITS, access);
+        }
+        for access in std::mem::take(&mut reader.held).into_iter().rev().chain([access]) {
+            let jump = reader.is_jump(access.extent());
+            let foreseen = self.tracks.follow(now, world, &access, jump);
+            let mut context = Context { now, world, tracks: &mut self.tracks, jump, foreseen };
+            let sources: [&mut dyn Source; 4] =
+                [&mut self.postgres, &mut self.sqlite, &mut self.patterns, &mut self.history];
+            sources.into_iter().for_each(|source| source.observe(&access, &mut context));
+        }
+    }
+
+    /// Says what is new. Call this after each batch of reads, after loads end, and now and then.
+    pub fn advise(&mut self, now: Nanos, world: &mut dyn World) -> Vec<Advice> {
+        if now >= self.tidy_at {
+            self.tidy_at = now + TIDY_INTERVAL;
+            self.tracks.expire(now);
+            self.readers.expire(now, READER_IDLE);
+            let tracks = &mut self.tracks;
+            let mut context = Context { now, world, tracks, jump: false, foreseen: None };
+            let sources: [&mut dyn Source; 4] =
+                [&mut self.postgres, &mut self.sqlite, &mut self.patterns, &mut self.history];
+            sources.into_iter().for_each(|source| source.tidy(&mut context));
+            self.loops.iter_mut().for_each(|loops| loops.tidy(&mut context));
+        }
+        self.tracks.refill(now, world);
+        std::mem::take(&mut self.tracks.advice)
+    }
+}

@@ -1,0 +1,66 @@
+//! Collections that stay small by forgetting.
+
+use std::collections::VecDeque;
+use std::hash::Hash;
+
+use foldhash::{HashMap, HashSet};
+use tip_engine::Nanos;
+
+/// Puts `item` first in a list of at most `limit`.
+pub(crate) fn push_newest<T>(list: &mut VecDeque<T>, limit: usize, item: T) {
+    list.truncate(limit - 1);
+    list.push_front(item);
+}
+
+/// State for each of at most `LIMIT` readers or files. When it is full, the idler half goes.
+pub(crate) struct Active<K, T, const LIMIT: usize>(HashMap<K, (Nanos, T)>);
+
+impl<K, T, const LIMIT: usize> Default for Active<K, T, LIMIT> {
+    fn default() -> Self {
+        Self(HashMap::default())
+    }
+}
+
+impl<K: Hash + Eq, T, const LIMIT: usize> Active<K, T, LIMIT> {
+    pub fn get(&self, key: &K) -> Option<&T> {
+        self.0.get(key).map(|(_, state)| state)
+    }
+
+    /// The state for `key`, made if need be, and marked as in use.
+    pub fn touch(&mut self, now: Nanos, key: K, make: impl FnOnce() -> T) -> &mut T {
+        if self.0.len() >= LIMIT && !self.0.contains_key(&key) {
+            let mut times: Vec<_> = self.0.values().map(|(used, _)| *used).collect();
+            let middle = *times.select_nth_unstable(LIMIT / 2).1;
+            self.0.retain(|_, (used, _)| *used > middle);
+        }
+        let (used, state) = self.0.entry(key).or_insert_with(|| (now, make()));
+        *used = now;
+        state
+    }
+
+    /// Forgets what has not been used for `idle`.
+    pub fn expire(&mut self, now: Nanos, idle: Nanos) {
+        self.0.retain(|_, (used, _)| now - *used < idle);
+        self.0.shrink_to(2 * self.0.len());
+    }
+}
+
+/// The blocks that a scan has named lately. The database has those in its own cache, and will not
+/// read them again.
+#[derive(Default)]
+pub(crate) struct Named {
+    newer: HashSet<u32>,
+    older: HashSet<u32>,
+}
+
+impl Named {
+    const GENERATION: usize = 3500;
+
+    /// Returns whether the block is new.
+    pub fn insert(&mut self, block: u32) -> bool {
+        if self.newer.len() == Self::GENERATION {
+            self.older = std::mem::take(&mut self.newer);
+        }
+        self.newer.insert(block) && !self.older.contains(&block)
+    }
+}

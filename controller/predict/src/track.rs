@@ -1,0 +1,212 @@
+//! Guesses in progress. Each is checked against its reader, kept some way ahead of it, and shown to
+//! the engine once enough reads have agreed.
+
+use std::collections::VecDeque;
+
+use foldhash::HashMap;
+use tip_engine::{Extent, Hint, Nanos, PAGE_BYTES, Pattern, SKIP_COST, Trust, guess_depth};
+
+use crate::source::{Access, Advice, Audience, GuessId, Kind};
+use crate::world::{Scout, World};
+
+const MAX_TRACKS: usize = 256;
+/// A join runs several scans at once.
+const MAX_TRACKS_EACH: usize = 6;
+/// How many guessed reads a real one is compared with.
+const WINDOW: usize = 48;
+/// A guess ends after this many cold reads in a row that it did not foresee, or this long.
+const MAX_STRAYS: u32 = 64;
+const IDLE: Nanos = Nanos::millis(2000);
+/// What a read that comes true adds to the scout's allowance.
+const LOADS_PER_READ: u32 = 4;
+
+/// A way to work out one guess's reads, a few at a time.
+pub(crate) trait Walk {
+    /// Adds about `wanted` reads, or as many as are known without waiting, in bounded time. Returns
+    /// whether there may be more.
+    fn advance(&mut self, wanted: usize, scout: &mut Scout, reads: &mut Vec<Extent>) -> bool;
+}
+
+struct Track {
+    id: GuessId,
+    kind: Kind,
+    /// `None` once it has ended.
+    walk: Option<Box<dyn Walk>>,
+    ahead: VecDeque<Extent>,
+    evidence: f64,
+    strays: u32,
+    active_at: Nanos,
+    allowance: u32,
+    /// The engine has a stream for it.
+    open: bool,
+}
+
+impl Track {
+    /// Returns whether the read was foreseen.
+    fn follow(&mut self, now: Nanos, access: &Access, jump: bool) -> bool {
+        let read = access.extent();
+        let overlaps = |guess: &Extent| {
+            guess.file == read.file && guess.first < read.end() && read.first < guess.end()
+        };
+        let Some(skipped) = self.ahead.iter().take(WINDOW).position(overlaps) else {
+            self.strays += u32::from(access.is_cold() && jump);
+            return false;
+        };
+        self.ahead.drain(..skipped);
+        while let Some(guess) = self.ahead.front_mut().filter(|guess| overlaps(guess)) {
+            if guess.end() > read.end() {
+                (guess.pages, guess.first) = (guess.end() - read.end(), read.end());
+                break;
+            }
+            self.ahead.pop_front();
+        }
+        let gain = f64::from(u8::from(jump)) - SKIP_COST * skipped as f64;
+        self.evidence = (self.evidence + gain).max(0.0);
+        (self.strays, self.active_at) = (0, now);
+        if self.open {
+            self.allowance = self.allowance.saturating_add(LOADS_PER_READ);
+        }
+        true
+    }
+
+    fn refill(&mut self, now: Nanos, world: &mut dyn World, pid: u32, advice: &mut Vec<Advice>) {
+        let evidence = self.evidence as u32;
+        let depth = world.patience(self.kind).map_or(0, |patience| guess_depth(evidence, patience));
+        // Working out a read may itself take a turn through the disks' queues.
+        let reach = 2 * depth as usize + WINDOW;
+        self.allowance = self.allowance.min(2 * depth);
+        let mut told = self.ahead.len();
+        if depth > 0 && !std::mem::replace(&mut self.open, true) {
+            let trust = Trust::Guessed { evidence, patience: self.kind.patience() };
+            advice.push(Advice::Open(self.id, self.kind, Audience::Process(pid), trust));
+            (told, self.allowance) = (0, depth);
+        }
+        let wanted = reach.saturating_sub(self.ahead.len());
+        if let Some(walk) = self.walk.as_mut().filter(|_| wanted > reach / 16) {
+            let mut reads = Vec::new();
+            let mut scout = Scout { now, world, kind: self.kind, allowance: &mut self.allowance };
+            if !walk.advance(wanted, &mut scout, &mut reads) {
+                self.walk = None;
+            }
+            self.ahead.extend(reads);
+        }
+        if self.open && told < self.ahead.len() {
+            let news: Vec<_> = self.ahead.range(told..).collect();
+            for run in news.chunk_by(|one, other| one.file == other.file) {
+                let ranges = run.iter().map(|read| (read.bytes().start, read.pages * PAGE_BYTES));
+                let hint =
+                    Hint { file: run[0].file, size: u64::MAX, pattern: Pattern::ranges(ranges) };
+                advice.push(Advice::Hint(self.id, hint));
+            }
+        }
+    }
+
+    fn is_over(&self, now: Nanos) -> bool {
+        self.strays > MAX_STRAYS || now - self.active_at > IDLE
+    }
+
+    fn worth(&self) -> u64 {
+        (1000.0 * (self.evidence + 1.0) / f64::from(self.strays + 1).powi(2)) as u64
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Tracks {
+    by_process: HashMap<u32, Vec<Track>>,
+    count: usize,
+    next_id: u64,
+    pub advice: Vec<Advice>,
+}
+
+impl Tracks {
+    pub fn new_id(&mut self) -> GuessId {
+        self.next_id += 1;
+        GuessId(self.next_id)
+    }
+
+    /// Whether the engine is following a guess about this process.
+    pub fn is_open_for(&self, pid: u32) -> bool {
+        self.by_process.get(&pid).is_some_and(|tracks| tracks.iter().any(|track| track.open))
+    }
+
+    pub fn start(
+        &mut self,
+        now: Nanos,
+        world: &mut dyn World,
+        kind: Kind,
+        pid: u32,
+        evidence: f64,
+        walk: Box<dyn Walk>,
+    ) {
+        let own = self.by_process.get(&pid).map_or(0, Vec::len);
+        if own == MAX_TRACKS_EACH || self.count == MAX_TRACKS {
+            let rivals =
+                self.by_process.iter().filter(|(of, _)| own < MAX_TRACKS_EACH || **of == pid);
+            let weakest = rivals.flat_map(|(_, tracks)| tracks).min_by_key(|track| track.worth());
+            let weakest = weakest.map(|track| track.id);
+            self.end(|track| Some(track.id) == weakest);
+        }
+        let mut track = Track {
+            id: self.new_id(),
+            kind,
+            walk: Some(walk),
+            ahead: VecDeque::new(),
+            evidence,
+            strays: 0,
+            active_at: now,
+            allowance: 0,
+            open: false,
+        };
+        track.refill(now, world, pid, &mut self.advice);
+        self.by_process.entry(pid).or_default().push(track);
+        self.count += 1;
+    }
+
+    /// Moves a process's guesses on by one read. Returns the first source that had foreseen it.
+    pub fn follow(
+        &mut self,
+        now: Nanos,
+        world: &mut dyn World,
+        access: &Access,
+        jump: bool,
+    ) -> Option<Kind> {
+        let (mut foreseen, mut ended) = (None, false);
+        for track in self.by_process.get_mut(&access.pid)? {
+            let followed = track.follow(now, access, jump);
+            if followed && foreseen.is_none_or(|other: Kind| (track.kind as u8) < other as u8) {
+                foreseen = Some(track.kind);
+            }
+            // The reader may have just read the page that a walk is waiting for.
+            if (followed || access.is_cold()) && track.ahead.len() < WINDOW {
+                track.refill(now, world, access.pid, &mut self.advice);
+            }
+            ended |= track.is_over(now);
+        }
+        if ended {
+            self.expire(now);
+        }
+        foreseen
+    }
+
+    /// Tops up every guess whose reader is moving.
+    pub fn refill(&mut self, now: Nanos, world: &mut dyn World) {
+        for (pid, tracks) in &mut self.by_process {
+            let live = tracks.iter_mut().filter(|track| track.open || track.active_at == now);
+            live.for_each(|track| track.refill(now, world, *pid, &mut self.advice));
+        }
+    }
+
+    pub fn expire(&mut self, now: Nanos) {
+        self.end(|track| track.is_over(now));
+    }
+
+    fn end(&mut self, over: impl Fn(&Track) -> bool) {
+        self.by_process.retain(|_, tracks| {
+            for track in tracks.extract_if(.., |track| over(track)) {
+                self.count -= 1;
+                self.advice.extend(track.open.then_some(Advice::Close(track.id)));
+            }
+            !tracks.is_empty()
+        });
+    }
+}

@@ -1,0 +1,74 @@
+//! The files, as the sources may see them.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use tip_engine::{FileId, Nanos};
+
+use crate::source::Kind;
+
+/// An answer that may need the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lookup<T> {
+    /// Here it is.
+    Found(T),
+    /// Ask again later.
+    Pending,
+    /// There is none.
+    Gone,
+}
+
+/// Managed files and the processes that read them. No method waits for a disk.
+pub trait World {
+    /// Fills `buffer` if all of it is cached.
+    fn peek(&mut self, file: FileId, offset: u64, buffer: &mut [u8]) -> bool;
+    /// The cached parts of a few megabytes of a file.
+    fn cached(&mut self, file: FileId, bytes: Range<u64>) -> Vec<Range<u64>>;
+    /// Starts reading bytes into the cache, if there is room for another such read.
+    fn load(&mut self, kind: Kind, file: FileId, bytes: Range<u64>) -> bool;
+    /// Whether a load that begins at `offset` is under way.
+    fn is_loading(&self, file: FileId, offset: u64) -> bool;
+    /// A file's size, if it can be opened.
+    fn size(&mut self, file: FileId) -> Option<u64>;
+    /// A file's name, if that is known.
+    fn path(&self, file: FileId) -> Option<Arc<Path>>;
+    /// The file at a path. Unless `may_start`, only a lookup that was started earlier is used.
+    fn resolve(&mut self, path: &Path, may_start: bool) -> Lookup<FileId>;
+    /// The files that a process has open for reading, if `wanted` likes their names.
+    fn open_files(&mut self, pid: u32, wanted: fn(&OsStr) -> bool) -> Vec<FileId>;
+    /// Whether a process exists.
+    fn is_alive(&self, pid: u32) -> bool;
+    /// The evidence that the engine now asks of a source, or `None` if it is switched off.
+    fn patience(&self, kind: Kind) -> Option<u32>;
+}
+
+/// Reads the pages that a guess is made from, ahead of the program. Each read from the disk is paid
+/// for out of an allowance, which only guesses that come true replenish.
+pub(crate) struct Scout<'a> {
+    pub now: Nanos,
+    pub world: &'a mut dyn World,
+    pub kind: Kind,
+    pub allowance: &'a mut u32,
+}
+
+impl Scout<'_> {
+    /// Fills `buffer`. If it has to be loaded, `more` bytes after it are loaded too.
+    pub fn read(&mut self, file: FileId, offset: u64, buffer: &mut [u8], more: u64) -> Lookup<()> {
+        if self.world.is_loading(file, offset) {
+            return Lookup::Pending;
+        }
+        if self.world.peek(file, offset, buffer) {
+            return Lookup::Found(());
+        }
+        let end = offset + buffer.len() as u64;
+        if self.world.size(file).is_none_or(|size| size < end) {
+            return Lookup::Gone;
+        }
+        if *self.allowance > 0 && self.world.load(self.kind, file, offset..end + more) {
+            *self.allowance -= 1;
+        }
+        Lookup::Pending
+    }
+}

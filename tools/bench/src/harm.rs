@@ -1,0 +1,142 @@
+//! Workloads that tip cannot help, and must not slow down.
+
+use std::ffi::OsString;
+use std::process::Stdio;
+
+use anyhow::{Context, Result, ensure};
+use tip_rig::{Daemon, Postgres, command, output_of};
+
+use crate::inferred::reader;
+use crate::race::{Case, Run, Way};
+use crate::schema::{Cluster, PLAIN_PLANS, ROWS, Sqlite, script};
+use crate::stage::Stage;
+use crate::table::Table;
+
+/// Runs with and without tip take turns, and each way's fastest counts.
+const ROUNDS: usize = 3;
+const PGBENCH_SCALE: &str = "-s35";
+
+/// Statements about random keys.
+fn statements(count: usize, statement: impl Fn(u64) -> String) -> String {
+    let mut random = fastrand::Rng::with_seed(7);
+    (0..count).map(|_| statement(2 * random.u64(1..ROWS)) + ";\n").collect()
+}
+
+fn compare(case: &Case, stage: &mut Stage, same_output: bool, table: &mut Table) -> Result<()> {
+    eprintln!("{}", case.name);
+    let mut runs = [Vec::new(), Vec::new()];
+    for round in 0..2 * ROUNDS {
+        runs[round % 2].push(case.run_cold(stage, [Way::Plain, Way::Daemon][round % 2])?);
+    }
+    ensure!(
+        !same_output || runs.iter().flatten().all(|run| run.output == runs[0][0].output),
+        "the output differs"
+    );
+    let fastest = |runs: &[Run]| runs.iter().map(|run| run.seconds).fold(f64::MAX, f64::min);
+    let bytes = |runs: &[Run]| runs.iter().map(|run| run.bytes).sum::<u64>() as f64;
+    let [plain, tip] = &runs;
+    table.set(&case.name, "Plain Linux", format!("{:.2} s", fastest(plain)));
+    table.set(&case.name, "Speed with tip", format!("{:.3}x", fastest(plain) / fastest(tip)));
+    let more = Some(bytes(tip) / bytes(plain)).filter(|_| !case.stays_cached);
+    table.set(
+        &case.name,
+        "Bytes read with tip",
+        more.map_or("cached".into(), |ratio| format!("{ratio:.3}x")),
+    );
+    Ok(())
+}
+
+fn pgbench(cluster: &Cluster, options: &[&str]) -> Result<Vec<OsString>> {
+    let client = cluster.0.borrow().client("pgbench")?;
+    Ok(client.into_iter().chain(options.iter().map(Into::into)).collect())
+}
+
+pub fn measure() -> Result<Table> {
+    let mut stage = Stage::emulated()?;
+    let mut table = Table::new(format!("Doing no harm, on {}", stage.describe()), "Workload");
+    let cluster = Cluster::load(&mut stage, &Postgres::programs()?, "postgres")?;
+    let database = Sqlite::load(&mut stage)?;
+    for (name, text) in [
+        ("point lookups", statements(400, |k| format!("select pad from t where k = {k}"))),
+        (
+            "LIMIT 10",
+            statements(80, |k| format!("select pad from t where k >= {k} order by k limit 10")),
+        ),
+        (
+            "index-only scans",
+            statements(200, |k| format!("select sum(k) from t where k between {k} and {k} + 4000")),
+        ),
+        ("a sequential scan", "select sum(length(pad)) from t;".into()),
+    ] {
+        let plans = if name.contains("sequential") { "reset all;" } else { "" };
+        compare(
+            &cluster.script(&stage, name, &format!("{plans}{text}"))?,
+            &mut stage,
+            true,
+            &mut table,
+        )?;
+        compare(&database.script(&stage, name, &text)?, &mut stage, true, &mut table)?;
+    }
+    let mut random = fastrand::Rng::with_seed(8);
+    let offsets = (0..1000).map(|_| random.u64(..1 << 16) * 8192);
+    compare(&reader(&stage, "Uniform random reads", offsets)?, &mut stage, true, &mut table)?;
+
+    let load = cluster.case("", pgbench(&cluster, &["-iq", PGBENCH_SCALE])?);
+    load.prepare(&mut stage)?;
+    output_of(&mut command(&load.command))?;
+    let everything = "select pg_prewarm('pgbench_accounts', 'read'), pg_prewarm('pgbench_accounts_pkey', 'read')";
+    let cached = Case {
+        warm_up: Some(cluster.query("", &[everything])?.command),
+        stays_cached: true,
+        ..cluster.case(
+            "pgbench -S, cached",
+            pgbench(&cluster, &["-nS", "-c2", "-t30000", "--random-seed=1"])?,
+        )
+    };
+    compare(&cached, &mut stage, false, &mut table)?;
+    let busy = pgbench(&cluster, &["-n", "-c32", "-t60", "--random-seed=1"])?;
+    compare(&cluster.case("read-write pgbench, 32 clients", busy), &mut stage, false, &mut table)?;
+    Ok(table)
+}
+
+/// The latency of point lookups while another backend scans.
+pub fn neighbours() -> Result<Table> {
+    let mut stage = Stage::emulated()?;
+    let mut table = Table::new(
+        format!("400 point lookups in PostgreSQL, cold, on {}", stage.describe()),
+        "Beside",
+    );
+    let cluster = Cluster::load(&mut stage, &Postgres::programs()?, "postgres")?;
+    let text =
+        format!("\\timing on\n{}", statements(400, |k| format!("select id from t where k = {k}")));
+    let mut lookups = cluster.case("", cluster.0.borrow().psql(&[PLAIN_PLANS])?);
+    lookups.command.extend(["-f".into(), script(&stage, &text)?.into()]);
+    let scan = cluster.query("", &["select sum(length(pad)) from t where k < 200000"])?;
+    for (name, scans, way) in [
+        ("Nothing", false, Way::Plain),
+        ("A scan", true, Way::Plain),
+        ("A scan, with tip", true, Way::Daemon),
+    ] {
+        eprintln!("Point lookups beside: {name}");
+        let _daemon =
+            (way == Way::Daemon).then(|| Daemon::start(&stage.data(), &[])).transpose()?;
+        lookups.prepare(&mut stage)?;
+        stage.slow_down()?;
+        let scanner = scans
+            .then(|| command(&scan.command).stdout(Stdio::null()).stderr(Stdio::null()).spawn())
+            .transpose()?;
+        let output = output_of(&mut command(&lookups.command))?;
+        lookups.finish(&mut stage)?;
+        scanner.map(|mut scanner| scanner.wait()).transpose()?;
+        let times = output
+            .lines()
+            .filter_map(|line| line.strip_prefix("Time: ")?.split(' ').next()?.parse().ok());
+        let mut times: Vec<f64> = times.collect();
+        times.sort_by(f64::total_cmp);
+        for (column, share) in [("Median", 50), ("p99", 99)] {
+            let time = times.get(times.len() * share / 100).context("psql printed no times")?;
+            table.set(name, column, format!("{time:.1} ms"));
+        }
+    }
+    Ok(table)
+}
