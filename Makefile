@@ -22,6 +22,7 @@ test: deps
 lint: deps
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cd fuzz && cargo fmt --check && cargo clippy --locked --all-targets -- -D warnings
 	shellcheck .ci/run tools/*.sh
 
 demo: build

@@ -86,12 +86,16 @@ fn faults_on_a_mapping_are_reads() {
     in_lab(|lab| {
         let (path, length) = (lab.file("data", 32 * MIB), NonZero::new(32 << 20).unwrap());
         let (daemon, file) = (lab.daemon(&[]), File::open(&path).unwrap());
+        let places = reads::shuffled(&path, 64 * PAGE, 1)
+            .unwrap()
+            .take(100)
+            .map(|read| read.range.unwrap().0);
         // SAFETY: the mapping is new and read within its length, and nothing changes the file.
         unsafe {
             let map =
                 mmap(None, length, ProtFlags::PROT_READ, MapFlags::MAP_SHARED, &file, 0).unwrap();
             madvise(map, length.get(), MmapAdvise::MADV_RANDOM).unwrap();
-            (0..100).for_each(|n| _ = map.cast::<u8>().add(n * 300_000).read_volatile());
+            places.for_each(|at| _ = map.cast::<u8>().add(at as usize).read_volatile());
             munmap(map, length.get()).unwrap();
         }
         assert_eq!(pages(&daemon), [0, 0, 100]);

@@ -239,3 +239,17 @@ pub fn until_cached(path: &Path, bytes: u64) {
 pub fn until_count(daemon: &Daemon, pointer: &str, count: u64) {
     eventually(|| daemon.count(pointer).unwrap(), |now| *now == count);
 }
+
+/// The pages that a source has prefetched and a program has then read.
+pub fn used(daemon: &Daemon, source: &str) -> u64 {
+    daemon.tally(source, "used_bytes").unwrap() / PAGE
+}
+
+/// The pages that tip has read from the disk, for any reason.
+pub fn fetched(daemon: &Daemon) -> u64 {
+    let sources = daemon.status().unwrap()["sources"].as_array().unwrap().clone();
+    let counts = sources.iter().flat_map(|source| {
+        ["prefetched_bytes", "scouted_bytes"].map(|field| source[field].as_u64())
+    });
+    counts.map(Option::unwrap).sum::<u64>() / PAGE
+}

@@ -6,5 +6,8 @@ mod budget;
 mod counters;
 mod daemon;
 mod hint_call;
+mod inference;
+mod postgres;
 mod probes;
 mod run;
+mod sqlite;

@@ -21,7 +21,7 @@ const MAX_LIMIT: f64 = 512.0;
 /// disk of an array busy and gives sorting something to work with.
 const QUEUE_ALONE: f64 = 32.0;
 /// The same while programs are missing on the device, since their reads wait in that queue too.
-const QUEUE_SHARED: f64 = 4.0;
+const QUEUE_SHARED: f64 = 2.0;
 /// Unhinted misses a second that make a device count as shared.
 const SHARED_MISS_RATE: f64 = 2.0;
 /// A device with no unhinted miss for this long has time to spare.
@@ -113,7 +113,7 @@ impl Device {
         probe
     }
 
-    pub fn complete(&mut self, now: Nanos, fetched: &Fetched) {
+    pub fn complete(&mut self, now: Nanos, fetched: &Fetched, reaction: Nanos) {
         let (load, queued) = (load(fetched.request.extent.pages), self.outstanding);
         self.outstanding = queued.saturating_sub(load);
         self.kernel_window = fetched.kernel_window.unwrap_or(self.kernel_window);
@@ -133,7 +133,11 @@ impl Device {
             self.parallelism.add(f64::from(queued) * (self.disk.get() / latency).min(1.0));
         }
         let shared = self.rivals.rate(now) >= SHARED_MISS_RATE;
-        let target = self.disk.get() * if shared { QUEUE_SHARED } else { QUEUE_ALONE };
+        // A fast device needs enough queued to last until the driver next acts.
+        let target = match shared {
+            true => self.disk.get() * QUEUE_SHARED,
+            false => (self.disk.get() + reaction.seconds() / 4.0) * QUEUE_ALONE,
+        };
         if latency > target {
             self.limit = (self.limit - f64::from(load) / 2.0).max(MIN_LIMIT);
         } else if self.throttled {

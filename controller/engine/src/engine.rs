@@ -254,7 +254,7 @@ impl Engine {
     pub fn fetched(&mut self, now: Nanos, fetched: &Fetched) {
         self.now = now;
         let extent = fetched.request.extent;
-        self.devices.get_mut(extent.file.device).complete(now, fetched);
+        self.devices.get_mut(extent.file.device).complete(now, fetched, self.config.reaction);
         let mut pages = fetched.pages.unwrap_or(0);
         for (key, mask) in self.blocks.split(extent) {
             let Some(slot) = self.blocks.find(key) else { continue };

@@ -48,8 +48,8 @@ const COLLAPSE_AFTER: u32 = 12;
 /// and the gain from more depth falls off, so the best depth grows as the root of the run's length.
 pub fn guess_depth(evidence: u32, patience: u32) -> u32 {
     let Some(beyond) = evidence.checked_sub(patience) else { return 0 };
-    let root = (36 * u64::from(evidence)).isqrt() as u32;
-    root.min(beyond.saturating_add(FIRST_GUESS_DEPTH)).min(MAX_GUESS_DEPTH)
+    let root = (64 * u64::from(evidence)).isqrt() as u32;
+    root.min(beyond.saturating_mul(2).saturating_add(FIRST_GUESS_DEPTH)).min(MAX_GUESS_DEPTH)
 }
 
 #[derive(Debug)]
@@ -96,6 +96,13 @@ impl Gate {
             let depth = |patience| guess_depth(self.evidence as u32, patience);
             self.depth = caution.patience(patience).map_or(0, depth);
         }
+    }
+
+    /// The first entry that is too deep for a reader at `place`. For a guess this moves in steps,
+    /// which makes batches large enough to sort.
+    pub fn reach(&self, place: u64) -> u64 {
+        let step = if self.is_guess() { (self.depth / 4).next_power_of_two().into() } else { 1 };
+        (place + u64::from(self.depth)) / step * step
     }
 
     /// Lowers the depth, because a prefetched page was reclaimed before its use.

@@ -87,13 +87,13 @@ impl Engine {
         loop {
             let stream = &mut self.streams[id];
             let entry = *stream.lanes[lane].wanted.front()?;
-            let (x, depth) = (stream.distance(entry), stream.depth_of(entry));
+            let (x, depth) = (stream.distance(entry), entry - stream.head);
             if entry < stream.place() {
                 // The reader has gone past it.
                 stream.lanes[lane].wanted.pop_front();
                 continue;
             }
-            let earned = x <= horizon && depth < stream.gate.depth.into();
+            let earned = x <= horizon && entry < stream.reach();
             if !(earned || spare && x <= self.config.share() as f64 && depth < MAX_DEPTH.into()) {
                 return None;
             }
@@ -169,8 +169,7 @@ impl Engine {
             let (stream, mask) =
                 (&self.streams[id], self.blocks.split(more).map(|(_, mask)| mask).sum());
             let value = self.hinted_value(stream, run.file.device, entry);
-            let believed =
-                stream.depth_of(entry) < stream.gate.depth.into() || self.is_unchallenged(stream);
+            let believed = entry < stream.reach() || self.is_unchallenged(stream);
             if believed
                 && run.pages + more.pages <= max_pages
                 && self.reserve(id, slot, mask, value, batch)

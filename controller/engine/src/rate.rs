@@ -40,19 +40,26 @@ impl Rate {
 pub(crate) struct Mean {
     value: f64,
     samples: u32,
+    outliers_in_a_row: u32,
 }
 
 impl Mean {
     const MEMORY: u32 = 32;
     /// A sample counts as at most this many times the mean: the thread that timed it may have
-    /// been descheduled.
+    /// been descheduled. Several in a row mean that the device has changed.
     const OUTLIER: f64 = 8.0;
+    const CHANGED_AFTER: u32 = 3;
 
     pub const fn guess(value: f64) -> Self {
-        Self { value, samples: 0 }
+        Self { value, samples: 0, outliers_in_a_row: 0 }
     }
 
     pub fn add(&mut self, sample: f64) {
+        let outlier = sample > self.value * Self::OUTLIER;
+        self.outliers_in_a_row = if outlier { self.outliers_in_a_row + 1 } else { 0 };
+        if self.outliers_in_a_row == Self::CHANGED_AFTER {
+            (self.samples, self.outliers_in_a_row) = (0, 0);
+        }
         let sample =
             if self.samples == 0 { sample } else { sample.min(self.value * Self::OUTLIER) };
         self.samples = (self.samples + 1).min(Self::MEMORY);

@@ -104,9 +104,9 @@ impl Stream {
         self.progress.latest().clamp(self.head, self.head + trail)
     }
 
-    /// How many entries ahead of the reader one is.
-    pub fn depth_of(&self, number: u64) -> u64 {
-        number.saturating_sub(self.place())
+    /// The first entry that the stream has not earned.
+    pub fn reach(&self) -> u64 {
+        self.gate.reach(self.place())
     }
 
     /// `r_h`: hinted accesses a second. A stream that is new or stalled has no useful measured

@@ -64,13 +64,16 @@ impl Trail {
     fn cycle(&mut self) -> Option<(Vec<Run>, u64)> {
         let (present, past) = self.runs.make_contiguous().split_last()?;
         let alike = |at: &usize| past[*at].same_step(present) && past[*at].count >= present.count;
-        let lead_up = |at: usize| {
+        // Of equals, a lead-up that nothing contradicts is best, and then the latest.
+        let rank = |at: usize| {
             let pairs = past[..at].iter().rev().zip(past.iter().rev());
-            pairs.take_while(|(then, now)| then == now).map(|(run, _)| run.jumps()).sum::<u64>()
+            let same = pairs.take_while(|(then, now)| then == now);
+            let (runs, jumps) =
+                same.fold((0, 0), |(runs, jumps), (run, _)| (runs + 1, jumps + run.jumps()));
+            (jumps, runs == at, at)
         };
-        let best = (0..past.len()).filter(alike).map(|at| (lead_up(at), at)).max();
-        Some(match best {
-            Some((jumps, at)) => (past[at..].to_vec(), jumps + present.jumps()),
+        Some(match (0..past.len()).filter(alike).map(rank).max() {
+            Some((jumps, _, at)) => (past[at..].to_vec(), jumps + present.jumps()),
             None => (vec![Run { count: u64::MAX, ..*present }], present.jumps()),
         })
     }

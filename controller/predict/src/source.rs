@@ -147,8 +147,9 @@ impl Context<'_> {
 
     /// Whether it is worth looking for a new guess to explain a read.
     pub fn is_puzzle(&self, kind: Kind, access: &Access) -> bool {
-        let unexplained = self.foreseen.is_none_or(|other| other == Kind::History && kind != other);
-        access.is_cold() && self.jump && unexplained && self.world.patience(kind).is_some()
+        let unexplained = self.foreseen.is_none_or(|other| other == Kind::History);
+        let missed = matches!(access.fate, Fate::Missed(_));
+        missed && self.jump && unexplained && self.world.patience(kind).is_some()
     }
 }
 

@@ -101,6 +101,13 @@ impl Track {
         }
     }
 
+    /// Whether this already guesses what a new track would, with as much evidence.
+    fn covers(&self, new: &Self) -> bool {
+        let compared = self.ahead.len().min(new.ahead.len()).min(WINDOW);
+        let same = self.ahead.range(..compared).eq(new.ahead.range(..compared));
+        self.kind == new.kind && self.evidence >= new.evidence && self.strays < 8 && same
+    }
+
     fn is_over(&self, now: Nanos) -> bool {
         self.strays > MAX_STRAYS || now - self.active_at > IDLE
     }
@@ -138,14 +145,6 @@ impl Tracks {
         evidence: f64,
         walk: Box<dyn Walk>,
     ) {
-        let own = self.by_process.get(&pid).map_or(0, Vec::len);
-        if own == MAX_TRACKS_EACH || self.count == MAX_TRACKS {
-            let rivals =
-                self.by_process.iter().filter(|(of, _)| own < MAX_TRACKS_EACH || **of == pid);
-            let weakest = rivals.flat_map(|(_, tracks)| tracks).min_by_key(|track| track.worth());
-            let weakest = weakest.map(|track| track.id);
-            self.end(|track| Some(track.id) == weakest);
-        }
         let mut track = Track {
             id: self.new_id(),
             kind,
@@ -157,7 +156,20 @@ impl Tracks {
             allowance: 0,
             open: false,
         };
-        track.refill(now, world, pid, &mut self.advice);
+        let mut advice = Vec::new();
+        track.refill(now, world, pid, &mut advice);
+        let others = self.by_process.get(&pid).map_or(&[][..], Vec::as_slice);
+        if others.iter().any(|other| other.covers(&track)) {
+            return;
+        }
+        let crowded = others.len() == MAX_TRACKS_EACH;
+        if crowded || self.count == MAX_TRACKS {
+            let rivals = self.by_process.iter().filter(|(of, _)| !crowded || **of == pid);
+            let weakest = rivals.flat_map(|(_, tracks)| tracks).min_by_key(|track| track.worth());
+            let weakest = weakest.map(|track| track.id);
+            self.end(|track| Some(track.id) == weakest);
+        }
+        self.advice.append(&mut advice);
         self.by_process.entry(pid).or_default().push(track);
         self.count += 1;
     }

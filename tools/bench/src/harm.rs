@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use tip_rig::{Daemon, Postgres, command, output_of};
 
 use crate::inferred::reader;
-use crate::race::{Case, Run, Way};
+use crate::race::{Case, Run, Way, against};
 use crate::schema::{Cluster, PLAIN_PLANS, ROWS, Sqlite, script};
 use crate::stage::Stage;
 use crate::table::Table;
@@ -23,7 +23,7 @@ fn statements(count: usize, statement: impl Fn(u64) -> String) -> String {
 }
 
 fn compare(case: &Case, stage: &mut Stage, same_output: bool, table: &mut Table) -> Result<()> {
-    eprintln!("{}", case.name);
+    eprint!("{}: ", case.name);
     let mut runs = [Vec::new(), Vec::new()];
     for round in 0..2 * ROUNDS {
         runs[round % 2].push(case.run_cold(stage, [Way::Plain, Way::Daemon][round % 2])?);
@@ -35,6 +35,7 @@ fn compare(case: &Case, stage: &mut Stage, same_output: bool, table: &mut Table)
     let fastest = |runs: &[Run]| runs.iter().map(|run| run.seconds).fold(f64::MAX, f64::min);
     let bytes = |runs: &[Run]| runs.iter().map(|run| run.bytes).sum::<u64>() as f64;
     let [plain, tip] = &runs;
+    eprintln!("{}", against(fastest(tip), Some(fastest(plain))));
     table.set(&case.name, "Plain Linux", format!("{:.2} s", fastest(plain)));
     table.set(&case.name, "Speed with tip", format!("{:.3}x", fastest(plain) / fastest(tip)));
     let more = Some(bytes(tip) / bytes(plain)).filter(|_| !case.stays_cached);
@@ -48,7 +49,7 @@ fn compare(case: &Case, stage: &mut Stage, same_output: bool, table: &mut Table)
 
 fn pgbench(cluster: &Cluster, options: &[&str]) -> Result<Vec<OsString>> {
     let client = cluster.0.borrow().client("pgbench")?;
-    Ok(client.into_iter().chain(options.iter().map(Into::into)).collect())
+    Ok(client.into_iter().chain(options.iter().chain(&["postgres"]).map(Into::into)).collect())
 }
 
 pub fn measure() -> Result<Table> {

@@ -120,7 +120,8 @@ pub fn patterns() -> Result<Table> {
     const KIB: u64 = 1024;
     let mut stage = Stage::emulated()?;
     let mut table = cold_on("2,000 reads of 8 KiB, with no hints", &stage);
-    let patterns: [(&str, fn(u64) -> u64); 5] = [
+    type Offset = fn(u64) -> u64;
+    let patterns: [(&str, Offset); 5] = [
         ("Forward stride of 250,000 bytes", |n| n * 250_000),
         ("Backward stride", |n| (2000 - n) * 200 * KIB),
         ("Backward, with no gaps", |n| (2000 - n) * 8 * KIB),

@@ -32,6 +32,8 @@ const SLOW_POLL_MS: u16 = 20;
 const IDLE_POLL_MS: u16 = 1000;
 /// A ring that holds this much wakes the loop early.
 const WAKE_BYTES: u64 = 1 << 20;
+/// The same while guesses are shallow enough for a fast reader to use them up within a poll.
+const GUESSING_WAKE_BYTES: u64 = 4 << 10;
 /// One round reads at most this many batches of events, which together exceed a full ring.
 const DRAIN_BATCHES: usize = 160;
 const DRAIN_EVENTS: usize = 1024;
@@ -149,10 +151,10 @@ impl Controller {
             let more_work = self.carry_out_plan();
             self.keep_up();
 
+            let cold = std::mem::take(&mut self.heard_cold);
             let timeout = if more_mail || more_work {
                 0
             } else if heard {
-                let cold = std::mem::take(&mut self.heard_cold);
                 let busy = cold || !self.hints.is_empty() || self.engine.config().evicts;
                 if busy { BUSY_POLL_MS } else { SLOW_POLL_MS }
             } else if armed {
@@ -162,7 +164,9 @@ impl Controller {
                 BUSY_POLL_MS
             };
             if heard || !armed {
-                self.tracer().inspect(|tracer| tracer.wake_at(if heard { WAKE_BYTES } else { 0 }));
+                let guessing = cold && self.guesses.as_ref().is_some_and(Guesses::has_streams);
+                let bytes = if guessing { GUESSING_WAKE_BYTES } else { WAKE_BYTES };
+                self.tracer().inspect(|tracer| tracer.wake_at(if heard { bytes } else { 0 }));
             }
             armed = !heard;
             if !self.stopping {

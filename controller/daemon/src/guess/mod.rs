@@ -43,6 +43,10 @@ pub(crate) struct Guesses {
 }
 
 impl Guesses {
+    pub fn has_streams(&self) -> bool {
+        !self.streams.is_empty()
+    }
+
     /// Adds the streams that may have foreseen a process's read of a file.
     pub fn streams_for(&self, pid: u32, file: FileId, streams: &mut Vec<StreamId>) {
         if !self.by_audience.is_empty() {

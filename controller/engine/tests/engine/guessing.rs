@@ -20,7 +20,7 @@ fn patience(machine: &Machine) -> Option<u32> {
 #[test]
 fn depth_starts_at_the_patience_and_grows_as_a_root() {
     let depths = [15, 16, 25, 100, 2500, u32::MAX].map(|evidence| guess_depth(evidence, 16));
-    assert_eq!(depths, [0, 8, 17, 60, 300, 1024]);
+    assert_eq!(depths, [0, 8, 26, 80, 400, 1024]);
 }
 
 #[test]
@@ -30,7 +30,7 @@ fn a_short_run_fetches_nothing_and_a_long_one_nearly_all() {
     assert_eq!(machine.prefetches, 0);
     scan(&mut machine, 2, 2000);
     assert_eq!((machine.misses, machine.tally().used), (11 + 12, 2000 - 12));
-    assert!((200..=268).contains(&machine.tally().wasted), "{:?}", machine.tally());
+    assert!((230..=357).contains(&machine.tally().wasted), "{:?}", machine.tally());
     assert_eq!(patience(&machine), Some(16));
 }
 

@@ -54,7 +54,8 @@ struct Backend {
     /// The latest leaf that its reads pointed to, and whether they did so twice.
     clue: Option<(Clue, bool)>,
     unexplained: u32,
-    survey_at: Nanos,
+    /// The table for which its open files were last looked at, and when.
+    surveyed: Option<(Relation, Nanos)>,
 }
 
 impl Backend {
@@ -65,7 +66,7 @@ impl Backend {
             heap_blocks: VecDeque::new(),
             clue: None,
             unexplained: 0,
-            survey_at: Nanos(0),
+            surveyed: None,
         }
     }
 
@@ -197,10 +198,11 @@ impl Postgres {
         let explained = backend.propose(heap, access, context);
         backend.unexplained = if explained { 0 } else { backend.unexplained.saturating_add(1) };
         if let (Fate::Missed(stall), SURVEY_AFTER..) = (access.fate, backend.unexplained) {
-            if now >= backend.survey_at {
-                backend.survey_at = now + SURVEY_INTERVAL;
-                let mut catalog = backend.catalog.borrow_mut();
-                catalog.list(now, context.world);
+            let mut catalog = backend.catalog.borrow_mut();
+            let done =
+                backend.surveyed.is_some_and(|(of, at)| of == heap && now - at < SURVEY_INTERVAL);
+            if !done && catalog.list(now, context.world) {
+                backend.surveyed = Some((heap, now));
                 for (segment, file) in catalog.files() {
                     let known = self.files.get(&file).copied().flatten();
                     if known.is_none_or(|known| known.content == Content::Btree) {

@@ -62,10 +62,10 @@ impl Catalog {
         self.files.insert(segment, file);
     }
 
-    /// Looks at what the process has open, unless that was done just now.
-    pub fn list(&mut self, now: Nanos, world: &mut dyn World) {
+    /// Looks at what the process has open, unless that was done just now. Returns whether it did.
+    pub fn list(&mut self, now: Nanos, world: &mut dyn World) -> bool {
         if now < self.list_at {
-            return;
+            return false;
         }
         self.list_at = now + LIST_INTERVAL;
         let numbered = |name: &OsStr| name.as_encoded_bytes().iter().any(u8::is_ascii_digit);
@@ -74,6 +74,7 @@ impl Catalog {
                 self.add(segment, file);
             }
         }
+        true
     }
 
     pub fn files(&self) -> impl Iterator<Item = (Segment, FileId)> {

@@ -1,0 +1,10 @@
+//! The sources, on made-up files. The system tests run them against the real databases.
+
+mod checks;
+mod history;
+mod patterns;
+mod postgres;
+mod properties;
+mod samples;
+mod sqlite;
+mod stand;

@@ -1,0 +1,170 @@
+//! The predictors, over files in memory.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use tip_engine::{DeviceId, FileId, Nanos, PAGE_BYTES};
+use tip_predict::{Access, Advice, Fate, GuessId, Kind, Lookup, Predictors, World};
+
+/// A file's number, and some of its bytes.
+pub type Read = (u64, Range<u64>);
+
+fn id(inode: u64) -> FileId {
+    FileId { device: DeviceId(1), inode, generation: 0 }
+}
+
+fn pages(bytes: &Range<u64>) -> Range<u64> {
+    bytes.start / PAGE_BYTES..bytes.end.div_ceil(PAGE_BYTES)
+}
+
+/// A file that has no contents here is a gigabyte of zeros.
+#[derive(Default)]
+pub struct Disk {
+    pub contents: BTreeMap<u64, Vec<u8>>,
+    pub cached: BTreeSet<(u64, u64)>,
+    /// The files that every process has open.
+    pub open: Vec<u64>,
+    /// The files that the predictors have looked into.
+    pub touched: BTreeSet<u64>,
+    pub peeks: u64,
+    pub loads: u64,
+}
+
+impl World for Disk {
+    fn peek(&mut self, file: FileId, offset: u64, buffer: &mut [u8]) -> bool {
+        self.peeks += 1;
+        self.touched.insert(file.inode);
+        let bytes = offset..offset + buffer.len() as u64;
+        let within = Some(bytes.end) <= self.size(file);
+        let cached = within && pages(&bytes).all(|page| self.cached.contains(&(file.inode, page)));
+        match self.contents.get(&file.inode).filter(|_| cached) {
+            Some(all) => buffer.copy_from_slice(&all[bytes.start as usize..bytes.end as usize]),
+            None => buffer.fill(0),
+        }
+        cached
+    }
+
+    fn cached(&mut self, file: FileId, bytes: Range<u64>) -> Vec<Range<u64>> {
+        let cached = pages(&bytes).filter(|page| self.cached.contains(&(file.inode, *page)));
+        cached.map(|page| page * PAGE_BYTES..(page + 1) * PAGE_BYTES).collect()
+    }
+
+    fn load(&mut self, _: Kind, file: FileId, bytes: Range<u64>) -> bool {
+        self.loads += 1;
+        self.cached.extend(pages(&bytes).map(|page| (file.inode, page)));
+        true
+    }
+
+    fn is_loading(&self, _: FileId, _: u64) -> bool {
+        false
+    }
+
+    fn size(&mut self, file: FileId) -> Option<u64> {
+        Some(self.contents.get(&file.inode).map_or(1 << 30, |all| all.len() as u64))
+    }
+
+    fn path(&self, file: FileId) -> Option<Arc<Path>> {
+        Some(Path::new(&format!("/data/{}", file.inode)).into())
+    }
+
+    fn resolve(&mut self, path: &Path, _: bool) -> Lookup<FileId> {
+        let inode = path.file_name().and_then(|name| name.to_str()?.parse().ok());
+        inode.map_or(Lookup::Gone, |inode| Lookup::Found(id(inode)))
+    }
+
+    fn open_files(&mut self, _: u32, _: fn(&OsStr) -> bool) -> Vec<FileId> {
+        self.open.iter().copied().map(id).collect()
+    }
+
+    fn is_alive(&self, _: u32) -> bool {
+        true
+    }
+
+    fn patience(&self, kind: Kind) -> Option<u32> {
+        Some(kind.patience())
+    }
+}
+
+/// Every hint is prefetched at once.
+pub struct Stand {
+    pub predictors: Predictors,
+    pub disk: Disk,
+    pub pid: u32,
+    pub uid: u32,
+    /// The reads that were hinted, in order.
+    pub hinted: Vec<(Kind, Read)>,
+    pub misses: usize,
+    now: Nanos,
+    streams: HashMap<GuessId, Kind>,
+    unread: BTreeSet<(u64, u64)>,
+}
+
+impl Stand {
+    pub fn new(disk: Disk) -> Self {
+        Self {
+            predictors: Predictors::new(false),
+            disk,
+            pid: 1,
+            uid: 1,
+            hinted: Vec::new(),
+            misses: 0,
+            now: Nanos::millis(1000),
+            streams: HashMap::new(),
+            unread: BTreeSet::new(),
+        }
+    }
+
+    pub fn read(&mut self, (inode, bytes): Read) {
+        let (mut fate, stall) = (Fate::Hit, Nanos::millis(4));
+        for page in pages(&bytes).map(|page| (inode, page)) {
+            if self.disk.cached.insert(page) {
+                fate = Fate::Missed(stall);
+            } else if self.unread.remove(&page) && fate == Fate::Hit {
+                fate = Fate::Prefetched;
+            }
+        }
+        self.misses += usize::from(fate == Fate::Missed(stall));
+        let access =
+            Access { pid: self.pid, uid: self.uid, file: id(inode), bytes, vague: false, fate };
+        self.now = self.now + stall;
+        self.predictors.observe(self.now, &mut self.disk, access);
+        self.take_advice();
+    }
+
+    pub fn read_all(&mut self, reads: &[Read]) {
+        reads.iter().for_each(|read| self.read(read.clone()));
+    }
+
+    /// Empties the cache, and lets a new process begin a minute later.
+    pub fn start_cold(&mut self) {
+        self.now = self.now + Nanos::millis(60_000);
+        self.take_advice();
+        assert!(self.streams.is_empty(), "an idle guess is still open");
+        (self.pid, self.misses) = (self.pid + 1, 0);
+        self.disk.cached.clear();
+        self.unread.clear();
+        self.hinted.clear();
+    }
+
+    fn take_advice(&mut self) {
+        for advice in self.predictors.advise(self.now, &mut self.disk) {
+            match advice {
+                Advice::Open(id, kind, ..) => assert!(self.streams.insert(id, kind).is_none()),
+                Advice::Close(id) => assert!(self.streams.remove(&id).is_some()),
+                Advice::Hint(id, hint) => {
+                    assert!(hint.pattern.check().is_ok());
+                    for range in hint.pattern.ranges {
+                        let (inode, bytes) =
+                            (hint.file.inode, range.offset..range.offset + range.length);
+                        let all = pages(&bytes).map(|page| (inode, page));
+                        self.unread.extend(all.filter(|page| self.disk.cached.insert(*page)));
+                        self.hinted.push((self.streams[&id], (inode, bytes)));
+                    }
+                }
+            }
+        }
+    }
+}
