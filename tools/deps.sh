@@ -3,7 +3,9 @@
 set -eu
 
 packages="build-essential clang pkg-config libelf-dev zlib1g-dev e2fsprogs xfsprogs mount
-	vmtouch ripgrep shellcheck postgresql sqlite3"
+	vmtouch ripgrep shellcheck postgresql sqlite3 libdevmapper-dev libclang-dev"
+
+[ "${1:-}" != guest ] || packages="$packages qemu-system-x86 busybox-static kmod xz-utils dmsetup lvm2 mdadm fio"
 
 as_root() {
 	if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi

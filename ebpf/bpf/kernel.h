@@ -34,6 +34,7 @@ enum bpf_map_type {
 
 #define NAME_BYTES 16
 #define FMODE_READ 1
+#define VM_FAULT_NOPAGE 0x100
 #define S_ISREG(mode) (((mode) & 0170000) == 0100000)
 #define BTRFS_SUPER_MAGIC 0x9123683e
 
@@ -45,6 +46,7 @@ struct pt_regs {
 #define SYSCALL_NUMBER(r) (r)->orig_ax
 #define SYS_READ 0
 #define SYS_PREAD 17
+#define O_DIRECT 040000
 #define SYSCALL_ARGS(r) { (r)->di, (r)->si, (r)->dx, (r)->r10 }
 #elif defined(__TARGET_ARCH_arm64)
 	u64 regs[31];
@@ -52,6 +54,7 @@ struct pt_regs {
 #define SYSCALL_NUMBER(r) (r)->syscallno
 #define SYS_READ 63
 #define SYS_PREAD 67
+#define O_DIRECT 0200000
 #define SYSCALL_ARGS(r) { (r)->regs[0], (r)->regs[1], (r)->regs[2], (r)->regs[3] }
 #else
 #error "tip supports x86-64 and arm64"
@@ -88,8 +91,11 @@ struct btrfs_root { u32 anon_dev; };
 struct btrfs_inode { struct btrfs_root *root; struct inode vfs_inode; };
 struct address_space { struct inode *host; };
 struct folio { struct address_space *mapping; unsigned long index; unsigned long _flags_1; };
-struct file { unsigned int f_mode; struct inode *f_inode; struct address_space *f_mapping; long long f_pos; };
-struct kiocb { struct file *ki_filp; };
+struct folio___old { unsigned char _folio_order; };
+struct file { unsigned int f_mode, f_flags; struct inode *f_inode; struct address_space *f_mapping; long long f_pos; };
+struct kiocb { struct file *ki_filp; long long ki_pos; };
+struct vm_area_struct { struct file *vm_file; };
+struct vm_fault { struct vm_area_struct *vma; unsigned long pgoff; };
 struct iov_iter { bool data_source; unsigned long count; };
 struct fdtable { unsigned int max_fds; struct file **fd; };
 struct files_struct { struct fdtable *fdt; };
@@ -163,5 +169,7 @@ static __always_inline u64 folio_pages(struct folio *folio)
 	bpf_probe_read_kernel(&flags, sizeof(flags), folio);
 	if (!(flags >> bpf_core_enum_value(enum pageflags, PG_head) & 1))
 		return 1;
+	if (bpf_core_field_exists(struct folio___old, _folio_order))
+		return 1ULL << (((struct folio___old *)folio)->_folio_order & 0x1f);
 	return 1ULL << (folio->_flags_1 & 0x1f);
 }

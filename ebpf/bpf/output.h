@@ -81,6 +81,12 @@ static __always_inline bool emit(void *event, u64 bytes, bool urgent)
 		set_knob(KNOB_WAKE_BYTES, RING_BYTES);
 		urgent = true;
 	}
+	/* The verifier of Linux 6.1 forgets a bound once its value has been on the stack. */
+	if (!__builtin_constant_p(bytes)) {
+		barrier_var(bytes);
+		if (bytes > sizeof(struct scratch))
+			return false;
+	}
 	if (!bpf_ringbuf_output(&ring, event, bytes, urgent ? BPF_RB_FORCE_WAKEUP : BPF_RB_NO_WAKEUP))
 		return true;
 	COUNT(lost_events, 1);

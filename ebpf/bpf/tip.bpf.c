@@ -216,8 +216,7 @@ int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsign
 }
 
 /* Fires before any I/O. If there is some, the fault is retried once the page has arrived. */
-SEC("tp_btf/mm_filemap_fault")
-int BPF_PROG(on_fault, struct address_space *mapping, unsigned long index)
+static __always_inline int fault(struct address_space *mapping, u64 index)
 {
 	struct span span = { (u64)mapping, index, index };
 	struct access access = {};
@@ -244,8 +243,7 @@ int BPF_PROG(on_fault, struct address_space *mapping, unsigned long index)
  * A read fault maps the cached pages around it, which the program then reads unseen. So they all
  * count as read, but as one hit at most.
  */
-SEC("tp_btf/mm_filemap_map_pages")
-int BPF_PROG(on_map, struct address_space *mapping, unsigned long first, unsigned long last)
+static __always_inline int map_around(struct address_space *mapping, u64 first, u64 last)
 {
 	struct span span = { (u64)mapping, first, last };
 	struct access access = {};
@@ -266,18 +264,16 @@ int BPF_PROG(on_map, struct address_space *mapping, unsigned long first, unsigne
 	return 0;
 }
 
-/* Direct reads go past the page cache. ext4, XFS and btrfs all do them here. */
-SEC("tp_btf/iomap_dio_rw_begin")
-int BPF_PROG(on_direct, struct kiocb *request, struct iov_iter *buffers)
+/* Direct reads go past the page cache. */
+static __always_inline int direct(struct address_space *mapping, u64 bytes)
 {
-	struct address_space *mapping = request->ki_filp->f_mapping;
 	u64 epoch = knob(KNOB_CHECK_EPOCH);
 	struct access access = {};
 	struct scratch *scratch;
 
-	if (buffers->data_source || !begin(&access, mapping) || !is_workload(access.state))
+	if (!begin(&access, mapping) || !is_workload(access.state))
 		return 0;
-	COUNT(direct_bytes, buffers->count);
+	COUNT(direct_bytes, bytes);
 	scratch = only(&scratches);
 	if (scratch && access.state->direct_epoch != epoch) {
 		access.state->direct_epoch = epoch;
@@ -288,6 +284,26 @@ int BPF_PROG(on_direct, struct kiocb *request, struct iov_iter *buffers)
 	}
 	return 0;
 }
+
+SEC("tp_btf/mm_filemap_fault")
+int BPF_PROG(on_fault, struct address_space *mapping, unsigned long index)
+{
+	return fault(mapping, index);
+}
+
+SEC("tp_btf/mm_filemap_map_pages")
+int BPF_PROG(on_map, struct address_space *mapping, unsigned long first, unsigned long last)
+{
+	return map_around(mapping, first, last);
+}
+
+SEC("tp_btf/iomap_dio_rw_begin")
+int BPF_PROG(on_direct, struct kiocb *request, struct iov_iter *buffers)
+{
+	return buffers->data_source ? 0 : direct(request->ki_filp->f_mapping, buffers->count);
+}
+
+#include "functions.h"
 
 static __always_inline struct span span_of(struct folio *folio, struct address_space *mapping)
 {

@@ -37,8 +37,10 @@ pub enum Error {
     /// The kernel does not describe its types.
     #[error("the kernel has no /sys/kernel/btf/vmlinux; use one built with CONFIG_DEBUG_INFO_BTF")]
     NoBtf,
-    /// The kernel lacks the read tracepoints.
-    #[error("the kernel has no mm_filemap_get_pages tracepoint; use Linux 6.12 or later")]
+    /// The kernel lacks the read tracepoints, and refused the probes that stand in for them.
+    #[error(
+        "the kernel refused the eBPF programs (TIP_BPF_LOG=1 shows why); use Linux 6.12 or later, or 6.1 with function tracing"
+    )]
     OldKernel,
     /// Past [`MAX_DEVICES`] or [`MAX_ROOTS`].
     #[error("at most {MAX_ROOTS} paths on {MAX_DEVICES} file systems can be managed; name fewer")]
@@ -93,24 +95,30 @@ impl Tracer {
         if std::env::var_os("TIP_BPF_LOG").is_none() {
             libbpf_rs::set_print(None);
         }
+        let kernel = Tracepoints::of_kernel();
         let hook = match scope {
             Scope::Descendants => HintHook::None,
-            Scope::Paths { .. } if has_tracepoint("task_prctl_unknown") => HintHook::Prctl,
+            Scope::Paths { .. } if kernel.prctl => HintHook::Prctl,
             Scope::Paths { .. } => HintHook::Syscall,
         };
-        Self::attach(scope, sampling, hook).map_err(|error| match error {
-            Error::Refused(_) if !has_tracepoint("mm_filemap_get_pages") => Error::OldKernel,
+        Self::attach(scope, sampling, hook, kernel).map_err(|error| match error {
             // Root of a user namespace has capabilities, but not over the kernel.
             Error::Refused(cause)
                 if cause.kind() == ErrorKind::PermissionDenied && !in_first_user_namespace() =>
             {
                 Error::Privilege
             }
+            Error::Refused(_) if !kernel.reads => Error::OldKernel,
             other => other,
         })
     }
 
-    fn attach(scope: Scope, sampling: Sampling, hook: HintHook) -> Result<Self, Error> {
+    fn attach(
+        scope: Scope,
+        sampling: Sampling,
+        hook: HintHook,
+        kernel: Tracepoints,
+    ) -> Result<Self, Error> {
         let (roots, report_all) = match scope {
             Scope::Paths { roots, report_all } => (roots, report_all),
             Scope::Descendants => (&[][..], false),
@@ -135,8 +143,15 @@ impl Tracer {
         settings.hint_syscall = libc::SYS_prctl as u32;
         open.progs.on_prctl.set_autoload(hook == HintHook::Prctl);
         open.progs.on_syscall.set_autoload(hook == HintHook::Syscall);
-        let direct = hook != HintHook::None && has_tracepoint("iomap_dio_rw_begin");
-        open.progs.on_direct.set_autoload(direct);
+        let (progs, direct) = (&mut open.progs, hook != HintHook::None);
+        for program in [&mut progs.on_read, &mut progs.on_fault, &mut progs.on_map] {
+            program.set_autoload(kernel.reads);
+        }
+        for program in [&mut progs.after_read, &mut progs.before_fault, &mut progs.after_map] {
+            program.set_autoload(!kernel.reads);
+        }
+        progs.on_direct.set_autoload(direct && kernel.direct);
+        progs.before_direct.set_autoload(direct && !kernel.reads && !kernel.direct);
         let loaded = open.load()?;
 
         let maps = &loaded.maps;
@@ -171,6 +186,10 @@ impl Tracer {
             &programs.on_fault,
             &programs.on_map,
             &programs.on_direct,
+            &programs.after_read,
+            &programs.before_fault,
+            &programs.after_map,
+            &programs.before_direct,
             &programs.on_prctl,
             &programs.on_syscall,
         ];
@@ -180,9 +199,28 @@ impl Tracer {
     }
 }
 
-fn has_tracepoint(name: &str) -> bool {
-    let has = |btf: Btf| btf.type_by_name::<Typedef>(&format!("btf_trace_{name}")).is_some();
-    Btf::from_vmlinux().is_ok_and(has)
+/// Which of the newer tracepoints the kernel has.
+#[derive(Clone, Copy)]
+struct Tracepoints {
+    reads: bool,
+    direct: bool,
+    prctl: bool,
+}
+
+impl Tracepoints {
+    fn of_kernel() -> Self {
+        let btf = Btf::from_vmlinux().ok();
+        let has = |name: &str| {
+            btf.as_ref().is_some_and(|btf| {
+                btf.type_by_name::<Typedef>(&format!("btf_trace_{name}")).is_some()
+            })
+        };
+        Self {
+            reads: has("mm_filemap_get_pages"),
+            direct: has("iomap_dio_rw_begin"),
+            prctl: has("task_prctl_unknown"),
+        }
+    }
 }
 
 fn in_first_user_namespace() -> bool {

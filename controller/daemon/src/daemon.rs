@@ -73,6 +73,7 @@ pub fn run(options: &Options) -> Result<()> {
     (controller.roots, controller.observe) = (roots.into(), options.observe);
     controller.attach(tracer)?;
     controller.start_guessing(history)?;
+    controller.watch_arrays()?;
 
     let mailbox = controller.mailbox.clone();
     let address = metrics.map(|listener| http::serve(listener, mailbox.clone())).transpose()?;

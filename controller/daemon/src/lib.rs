@@ -1,6 +1,7 @@
 //! tip's controller. It feeds the engine with events and carries out its plans on the page cache,
 //! either as a [`daemon`] for all programs or [`Embedded`] for one command.
 
+mod arrays;
 mod cache;
 mod controller;
 pub mod daemon;

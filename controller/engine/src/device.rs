@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::event::{Fetched, Read};
+use crate::event::{Fetched, Read, Striping};
 use crate::model::Times;
 use crate::rate::Mean;
 use crate::rivals::Rivals;
@@ -17,6 +17,11 @@ pub(crate) const UNIT_PAGES: u64 = 16;
 const FIRST_LIMIT: f64 = 64.0;
 const MIN_LIMIT: f64 = 8.0;
 const MAX_LIMIT: f64 = 512.0;
+/// A device that holds prefetches back can take this much for each disk at no cost to other readers.
+const HELD_PER_DISK: u32 = 128;
+const MAX_HELD: u32 = 2048;
+/// The most that a bottleneck deepens prefetching.
+const MAX_SKEW: f64 = 2.0;
 /// The limit settles where a prefetch waits this many times `T_disk`. A deep queue keeps every
 /// disk of an array busy and gives sorting something to work with.
 const QUEUE_ALONE: f64 = 32.0;
@@ -49,6 +54,7 @@ pub(crate) struct Device {
     pub rivals: Rivals,
     spare_from: Nanos,
     kernel_window: u64,
+    striping: Option<Striping>,
 }
 
 /// The guesses stand only until the first request completes.
@@ -69,6 +75,7 @@ impl Device {
             rivals: Rivals::NONE,
             spare_from: Nanos(0),
             kernel_window: 0,
+            striping: None,
         }
     }
 
@@ -77,7 +84,23 @@ impl Device {
     }
 
     pub fn limit(&self) -> u32 {
-        self.limit as u32
+        let held = |striping: Striping| {
+            HELD_PER_DISK.saturating_mul(striping.disks).clamp(HELD_PER_DISK, MAX_HELD)
+        };
+        self.striping.map_or(self.limit as u32, held)
+    }
+
+    pub fn set_striping(&mut self, striping: Option<Striping>) {
+        self.striping = striping;
+        if let Some(service) = striping.and_then(|striping| striping.service) {
+            self.disk.settle(service.seconds());
+        }
+    }
+
+    /// How much deeper than usual to prefetch. The busiest disk sets the reader's pace, and a longer
+    /// queue there keeps it from idling and shortens its seeks.
+    pub fn deepening(&self) -> f64 {
+        self.striping.map_or(1.0, |striping| striping.skew.clamp(1.0, MAX_SKEW))
     }
 
     /// The load that a new batch may add. Waiting for a good part of the limit to come free makes
@@ -100,7 +123,7 @@ impl Device {
     }
 
     pub fn has_spare_time(&self, now: Nanos) -> bool {
-        now >= self.spare_from
+        self.striping.is_some() || now >= self.spare_from
     }
 
     /// Counts a request as outstanding, and says whether it can serve to measure `T_disk`.
@@ -124,6 +147,9 @@ impl Device {
         self.last_completion = now;
         if let Some(time) = fetched.driver_time {
             self.driver.add(time.seconds() / pages as f64);
+        }
+        if self.striping.is_some() {
+            return;
         }
         let latency = fetched.latency.seconds().max(1e-9);
         if fetched.request.probe {

@@ -10,7 +10,7 @@ use crate::backlog::Hint;
 use crate::blocks::{Blocks, Key, Queue, Slot};
 use crate::config::{Config, MAX_EXPANDED, MAX_QUEUED_RANGES, MAX_STREAMS, Refusal};
 use crate::device::Devices;
-use crate::event::{Evicted, Fetched, Plan, Read};
+use crate::event::{Evicted, Fetched, Plan, Read, Striping};
 use crate::gate::{MAX_DEPTH, Trust};
 use crate::lru::{LruEstimator, Sampling};
 use crate::model::Times;
@@ -299,6 +299,11 @@ impl Engine {
         }
     }
 
+    /// Reports on a device that holds prefetches back, or that it no longer does.
+    pub fn striped(&mut self, device: DeviceId, striping: Option<Striping>) {
+        self.devices.get_mut(device).set_striping(striping);
+    }
+
     /// Decides what to evict and to prefetch, given the events so far.
     pub fn plan(&mut self, now: Nanos) -> Plan {
         self.now = now;
@@ -345,7 +350,8 @@ impl Engine {
     /// The times that the equations use for a device, and the horizon that follows from them.
     pub(crate) fn costs(&self, device: DeviceId) -> (Times, f64) {
         let mut times = self.devices.get(device).times();
-        times.disk += self.config.reaction.seconds();
+        times.disk =
+            times.disk * self.devices.get(device).deepening() + self.config.reaction.seconds();
         (times, times.horizon().min(self.config.share() as f64).max(1.0))
     }
 

@@ -76,3 +76,14 @@ pub struct Plan {
     /// Pages to fetch.
     pub prefetch: Vec<Prefetch>,
 }
+
+/// What is known of a device that holds prefetches back in a queue for each disk.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Striping {
+    /// How many disks it has.
+    pub disks: u32,
+    /// The time that its busiest disk has lately taken for a request.
+    pub service: Option<Nanos>,
+    /// That disk's load over the mean of all: 1 if they are even.
+    pub skew: f64,
+}

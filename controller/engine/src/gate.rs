@@ -100,9 +100,9 @@ impl Gate {
 
     /// The first entry that is too deep for a reader at `place`. For a guess this moves in steps,
     /// which makes batches large enough to sort.
-    pub fn reach(&self, place: u64) -> u64 {
+    pub fn reach(&self, place: u64, deepening: f64) -> u64 {
         let step = if self.is_guess() { (self.depth / 4).next_power_of_two().into() } else { 1 };
-        (place + u64::from(self.depth)) / step * step
+        (place + (f64::from(self.depth) * deepening) as u64) / step * step
     }
 
     /// Lowers the depth, because a prefetched page was reclaimed before its use.

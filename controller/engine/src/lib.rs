@@ -31,7 +31,7 @@ pub use account::Tally;
 pub use backlog::Hint;
 pub use config::{Config, MAX_QUEUED_RANGES, MAX_STREAMS, Refusal};
 pub use engine::Engine;
-pub use event::{Evicted, Fetched, Plan, Prefetch, Read};
+pub use event::{Evicted, Fetched, Plan, Prefetch, Read, Striping};
 pub use gate::{SKIP_COST, Trust, guess_depth};
 pub use lru::{LruEstimator, Sampling};
 pub use report::{DeviceReport, Report};

@@ -93,7 +93,7 @@ impl Engine {
                 stream.lanes[lane].wanted.pop_front();
                 continue;
             }
-            let earned = x <= horizon && entry < stream.reach();
+            let earned = x <= horizon && entry < stream.reach(device.deepening());
             if !(earned || spare && x <= self.config.share() as f64 && depth < MAX_DEPTH.into()) {
                 return None;
             }
@@ -169,7 +169,7 @@ impl Engine {
             let (stream, mask) =
                 (&self.streams[id], self.blocks.split(more).map(|(_, mask)| mask).sum());
             let value = self.hinted_value(stream, run.file.device, entry);
-            let believed = entry < stream.reach() || self.is_unchallenged(stream);
+            let believed = entry < stream.reach(1.0) || self.is_unchallenged(stream);
             if believed
                 && run.pages + more.pages <= max_pages
                 && self.reserve(id, slot, mask, value, batch)

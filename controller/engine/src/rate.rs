@@ -66,6 +66,11 @@ impl Mean {
         self.value += (sample.max(1e-9) - self.value) / f64::from(self.samples);
     }
 
+    /// Takes a mean that was measured elsewhere.
+    pub fn settle(&mut self, value: f64) {
+        *self = Self { samples: Self::MEMORY, ..Self::guess(value.max(1e-9)) };
+    }
+
     pub fn get(&self) -> f64 {
         self.value
     }

@@ -6,7 +6,8 @@ use crate::rate::Rate;
 use crate::units::Nanos;
 
 const READERS: usize = 8;
-/// A reader that has not missed for this long is taken to have finished.
+/// A reader is taken to have finished after this many of its usual gaps without a miss, or this long.
+const QUIET_GAPS: u64 = 8;
 const QUIET: Nanos = Nanos::millis(250);
 
 #[derive(Clone, Copy, Debug)]
@@ -14,9 +15,10 @@ struct Rival {
     reader: u32,
     misses: Rate,
     last_miss: Nanos,
+    gap: Nanos,
 }
 
-const NOBODY: Rival = Rival { reader: 0, misses: Rate::ZERO, last_miss: Nanos(0) };
+const NOBODY: Rival = Rival { reader: 0, misses: Rate::ZERO, last_miss: Nanos(0), gap: Nanos(0) };
 
 #[derive(Debug)]
 pub(crate) struct Rivals([Rival; READERS]);
@@ -32,6 +34,7 @@ impl Rivals {
         if now - rival.last_miss > QUIET && own.is_none() {
             rival.misses = Rate::ZERO;
         }
+        rival.gap = Nanos((3 * rival.gap.0 + (now - rival.last_miss).min(QUIET).0) / 4);
         rival.misses.add(now, 1.0);
         (rival.reader, rival.last_miss) = (reader, now);
     }
@@ -43,7 +46,8 @@ impl Rivals {
 
     /// Their misses a second.
     pub fn rate(&self, now: Nanos) -> f64 {
-        let active = self.0.iter().filter(|rival| now - rival.last_miss <= QUIET);
+        let quiet = |rival: &Rival| Nanos(QUIET_GAPS * rival.gap.0).min(QUIET);
+        let active = self.0.iter().filter(|rival| now - rival.last_miss <= quiet(rival));
         active.map(|rival| rival.misses.per_second(now)).sum()
     }
 }

@@ -105,8 +105,8 @@ impl Stream {
     }
 
     /// The first entry that the stream has not earned.
-    pub fn reach(&self) -> u64 {
-        self.gate.reach(self.place())
+    pub fn reach(&self, deepening: f64) -> u64 {
+        self.gate.reach(self.place(), deepening)
     }
 
     /// `r_h`: hinted accesses a second. A stream that is new or stalled has no useful measured

@@ -18,6 +18,8 @@ use crate::world::Scout;
 /// A pattern must repeat within this many changes of step.
 const MAX_RUNS: usize = 256;
 const MAX_STEPS_AT_ONCE: usize = 1 << 14;
+/// Sequential runs this long are left to the kernel, as those of a parallel scan are.
+const KERNEL_RUN_BYTES: u64 = 240 << 10;
 const MAX_MERGED_PAGES: u64 = 256;
 
 /// `count` reads of `bytes`, each starting `gap` after the end of the one before.
@@ -79,6 +81,13 @@ impl Trail {
     }
 }
 
+fn is_mostly_sequential(cycle: &[Run]) -> bool {
+    let sequential =
+        cycle.iter().filter(|run| run.jumps() == 0).map(|run| run.count.saturating_mul(run.bytes));
+    let jumps = cycle.iter().map(Run::jumps).fold(0, u64::saturating_add);
+    sequential.fold(0, u64::saturating_add) / jumps.max(1) >= KERNEL_RUN_BYTES
+}
+
 struct Repeat {
     file: FileId,
     size: u64,
@@ -128,6 +137,7 @@ impl Source for Patterns {
         if context.is_puzzle(Kind::Pattern, access)
             && let Some((cycle, evidence)) =
                 trail.cycle().filter(|(_, jumps)| *jumps as f64 >= ENOUGH)
+            && !is_mostly_sequential(&cycle)
             && let Some(size) = context.world.size(access.file)
         {
             let taken = trail.runs.back().map_or(0, |run| run.count);

@@ -9,7 +9,7 @@ use crate::loops::Loops;
 use crate::pattern::Patterns;
 use crate::postgres::Postgres;
 use crate::recent::{Active, push_newest};
-use crate::source::{Access, Advice, Context, Source};
+use crate::source::{Access, Advice, Context, Fate, Source};
 use crate::sqlite::Sqlite;
 use crate::track::Tracks;
 use crate::world::World;
@@ -18,6 +18,9 @@ use crate::world::World;
 const HELD_HITS: usize = 16;
 /// How many sequential runs a process may interleave.
 const RUNS: usize = 4;
+/// A run that the kernel is reading ahead of may skip this far, until it has to wait this often.
+const STREAM_GAP_PAGES: u64 = 32;
+const STREAM_STALLS: u8 = 4;
 const TIDY_INTERVAL: Nanos = Nanos::millis(100);
 /// How long what is known of a reader outlives its last read.
 pub(crate) const READER_IDLE: Nanos = Nanos::millis(10_000);
@@ -27,16 +30,30 @@ pub(crate) const MAX_READERS: usize = 2048;
 struct Reader {
     /// Hits that matter only if a miss follows, newest first.
     held: VecDeque<Access>,
-    /// The latest read of each run.
-    runs: VecDeque<Extent>,
+    runs: VecDeque<Run>,
+}
+
+/// Reads that go forward through a file.
+struct Run {
+    latest: Extent,
+    /// Above zero while the kernel's readahead is serving it.
+    streaming: u8,
 }
 
 impl Reader {
-    fn is_jump(&mut self, read: Extent) -> bool {
-        let continues =
-            |run: &Extent| run.file == read.file && (run.first..=run.end()).contains(&read.first);
+    fn is_jump(&mut self, access: &Access) -> bool {
+        let read = access.extent();
+        let continues = |Run { latest, streaming }: &Run| {
+            let slack = if *streaming > 0 { STREAM_GAP_PAGES } else { 0 };
+            latest.file == read.file && (latest.first..=latest.end() + slack).contains(&read.first)
+        };
         let run = self.runs.iter().position(continues).and_then(|run| self.runs.remove(run));
-        push_newest(&mut self.runs, RUNS, read);
+        let streaming = match (&run, access.fate) {
+            (None, _) => 0,
+            (_, Fate::Missed(Nanos(0))) => STREAM_STALLS,
+            (Some(run), fate) => run.streaming.saturating_sub((fate != Fate::Hit).into()),
+        };
+        push_newest(&mut self.runs, RUNS, Run { latest: read, streaming });
         run.is_none()
     }
 }
@@ -84,7 +101,7 @@ impl Predictors {
             return push_newest(&mut reader.held, HELD_HITS, access);
         }
         for access in std::mem::take(&mut reader.held).into_iter().rev().chain([access]) {
-            let jump = reader.is_jump(access.extent());
+            let jump = reader.is_jump(&access);
             let foreseen = self.tracks.follow(now, world, &access, jump);
             let mut context = Context { now, world, tracks: &mut self.tracks, jump, foreseen };
             let sources: [&mut dyn Source; 4] =

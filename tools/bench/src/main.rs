@@ -10,6 +10,7 @@ mod oracle;
 mod race;
 mod schema;
 mod stage;
+mod striper;
 mod table;
 
 use anyhow::Result;
@@ -48,6 +49,10 @@ enum Part {
     OwnDisk,
     /// A loop over a file that does not fit the cache
     Caching,
+    /// dm-tip beside dm-stripe
+    Striper,
+    #[value(hide = true)]
+    InGuest,
     /// What tracing and the daemon cost
     Costs,
     /// The engine's speed
@@ -78,7 +83,11 @@ fn demo() -> Result<Table> {
 fn main() -> Result<()> {
     let mut parts = Options::parse().parts;
     if parts.is_empty() {
-        parts.extend(Part::value_variants().iter().filter(|part| **part != Part::Demo));
+        parts.extend(
+            Part::value_variants()
+                .iter()
+                .filter(|part| !matches!(part, Part::Demo | Part::InGuest)),
+        );
     }
     for part in parts {
         let table = match part {
@@ -96,6 +105,14 @@ fn main() -> Result<()> {
             Part::Scaling => disclosed::scaling(),
             Part::OwnDisk => disclosed::own_disk(),
             Part::Caching => caching::measure(),
+            Part::Striper => {
+                match tip_rig::guest::Guest::new(tip_rig::guest::KERNELS[1]) {
+                    Ok(guest) => println!("{}", striper::measure(guest)?),
+                    Err(error) => eprintln!("dm-tip is left out: {error:#}"),
+                }
+                continue;
+            }
+            Part::InGuest => striper::inside(),
             Part::Costs => costs::measure(),
             Part::Engine => engine::measure(),
         };

@@ -6,6 +6,7 @@
 mod array;
 mod daemon;
 mod fuse;
+pub mod guest;
 mod handle;
 mod postgres;
 mod process;
@@ -17,5 +18,5 @@ pub use array::{MAX_DISKS, Media, Traffic};
 pub use daemon::Daemon;
 pub use handle::{Rig, built, or_skip};
 pub use postgres::Postgres;
-pub use process::{command, output_of};
+pub use process::{command, output_of, shell};
 pub use volume::FileSystem;

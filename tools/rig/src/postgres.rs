@@ -42,14 +42,14 @@ impl Postgres {
         std::env::var_os("TIP_POSTGRES_BIN").map_or_else(installed, |folder| Ok(folder.into()))
     }
 
-    /// Makes a cluster in the new folder `data`, and starts it.
-    pub fn create(programs: &Path, data: &Path) -> Result<Self> {
+    /// Takes over the cluster in `data`, without starting it.
+    pub fn open(programs: &Path, data: &Path) -> Result<Self> {
         let home = tempfile::Builder::new().prefix("tip-postgres.").tempdir()?;
         let user = User::from_name("nobody")?.filter(|_| geteuid().is_root());
         let settings = ["wal_level=minimal", "max_wal_senders=0", "autovacuum=off", "jit=off"]
             .map(Into::into)
             .into();
-        let mut cluster = Self {
+        let cluster = Self {
             programs: programs.into(),
             data: data.into(),
             home,
@@ -59,6 +59,12 @@ impl Postgres {
         };
         cluster.make_folder(data)?;
         cluster.make_folder(cluster.home.path())?;
+        Ok(cluster)
+    }
+
+    /// Makes a cluster in the new folder `data`, and starts it.
+    pub fn create(programs: &Path, data: &Path) -> Result<Self> {
+        let mut cluster = Self::open(programs, data)?;
         output_of(
             cluster
                 .program("initdb")

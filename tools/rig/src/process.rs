@@ -24,3 +24,9 @@ pub fn output_of(command: &mut Command) -> Result<String> {
     );
     Ok(String::from_utf8_lossy(&output.stdout).into())
 }
+
+/// The output of a script, in which every command must succeed.
+pub fn shell(script: &str) -> Result<String> {
+    let output = output_of(Command::new("bash").args(["-euo", "pipefail", "-c", script]));
+    Ok(output.with_context(|| script.to_owned())?.trim().into())
+}

@@ -68,3 +68,22 @@ pub fn parse(line: &str) -> Result<Read> {
         _ => bail!("{line:?} is neither PATH nor PATH, OFFSET and LENGTH with tabs between"),
     })
 }
+
+/// Marks the reads of this thread, and of those that it starts, as prefetches for dm-tip.
+fn tag_as_prefetch() {
+    // SAFETY: the call takes only integers.
+    unsafe { nix::libc::syscall(nix::libc::SYS_ioprio_set, 1, 0, tip_dm::PREFETCH_PRIORITY) };
+}
+
+/// Asks for pages as tip would on dm-tip, and does not wait for them.
+pub fn prefetch(file: &File, pages: impl IntoIterator<Item = u64> + Send) {
+    let advise = |page: u64| {
+        posix_fadvise(file, page as i64 * 4096, 4096, PosixFadviseAdvice::POSIX_FADV_WILLNEED)
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            tag_as_prefetch();
+            pages.into_iter().for_each(|page| _ = advise(page));
+        });
+    });
+}

@@ -19,7 +19,7 @@ pub struct Options {
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
     metrics: Option<SocketAddr>,
     /// Evict, so that the managed files take at most this much page cache: 512M, 4GiB, 10GB
-    #[arg(long, value_name = "SIZE", value_parser = size)]
+    #[arg(long, value_name = "SIZE", value_parser = crate::size::parse)]
     cache_size: Option<ByteSize>,
     /// Measure and predict, but prefetch and evict nothing
     #[arg(long)]
@@ -34,14 +34,6 @@ fn address(text: &str) -> Result<SocketAddr, String> {
     found.ok_or("give a host and a port, such as 127.0.0.1:9917".into())
 }
 
-/// A bare K, M, G or T is a power of 1,024, as it is for the kernel and systemd.
-fn size(text: &str) -> Result<ByteSize, String> {
-    const MAX: ByteSize = ByteSize::pib(1);
-    let bare = text.trim().to_ascii_lowercase().ends_with(['k', 'm', 'g', 't']);
-    let size = format!("{}{}", text.trim(), if bare { "iB" } else { "" }).parse().ok();
-    size.filter(|size| *size <= MAX).ok_or(format!("give a size up to {MAX}, such as 512M or 4GiB"))
-}
-
 pub fn main(options: Options) -> Result<ExitCode> {
     let Options { paths, socket: crate::Socket { socket }, metrics, cache_size, observe, history } =
         options;
@@ -54,15 +46,4 @@ pub fn main(options: Options) -> Result<ExitCode> {
         history,
     })?;
     Ok(ExitCode::SUCCESS)
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn sizes_are_read_as_admins_write_them() {
-        let bytes = |text| super::size(text).map(|size| size.as_u64()).ok();
-        assert_eq!(["64M", "64m", "64MiB", "64 mib", "67108864"].map(bytes), [Some(64 << 20); 5]);
-        assert_eq!(["1.5G", "1GB"].map(bytes), [Some(3 << 29), Some(1_000_000_000)]);
-        assert_eq!(["", "M", "-1G", "lots", "9999999T"].map(bytes), [None; 5]);
-    }
 }

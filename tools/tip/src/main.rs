@@ -1,7 +1,9 @@
 //! The `tip` command.
 
+mod array;
 mod daemon;
 mod run;
+mod size;
 mod status;
 
 use std::path::PathBuf;
@@ -16,6 +18,7 @@ enum Command {
     Daemon(daemon::Options),
     Run(run::Options),
     Status(status::Options),
+    Array(array::Options),
 }
 
 #[derive(clap::Args)]
@@ -29,6 +32,7 @@ fn main() -> ExitCode {
     let (result, on_error) = match Command::parse() {
         Command::Daemon(options) => (daemon::main(options), ExitCode::FAILURE),
         Command::Run(options) => (run::main(options), run::OWN_FAILURE.into()),
+        Command::Array(options) => (array::main(options), ExitCode::FAILURE),
         Command::Status(options) => (status::main(options), ExitCode::FAILURE),
     };
     result.unwrap_or_else(|error| {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::io::IoSliceMut;
 use std::num::NonZero;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -11,13 +12,19 @@ use std::time::{Duration, Instant};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::time::{ClockId, clock_gettime};
 use rustix::fs::Advice;
+use rustix::io::{Errno, ReadWriteFlags, preadv2};
 use tip_ebpf::device_name;
 use tip_engine::{DeviceId, Extent, Fetched, Nanos, PAGE_BYTES, Prefetch};
 
+use super::tag::Tag;
 use super::{FileSystem, Opener, Place};
 
 /// Completions are reported together, unless waiting for them has taken this long.
 const REPORT_AFTER: Duration = Duration::from_micros(300);
+
+const POLL_HELD: Duration = Duration::from_millis(5);
+/// A page that a failing disk never delivers is not asked for for longer.
+const MAX_HELD: Duration = Duration::from_secs(15);
 
 /// A prefetch, and the way to its file if that is known.
 pub(crate) type Request = (Prefetch, Option<Arc<Place>>);
@@ -90,8 +97,28 @@ struct Flight {
     outcome: Fetched,
 }
 
-/// Issues `requests` in order, then waits for them. Each is passed to `report` exactly once.
-pub(crate) fn fetch(opener: &Opener, requests: &[Request], mut report: impl FnMut(Vec<Fetched>)) {
+impl Flight {
+    /// Waiting for a page would make dm-tip promote it, so this only asks.
+    fn has_landed(&self) -> bool {
+        let byte = &mut [0];
+        let read = preadv2(
+            &*self.file,
+            &mut [IoSliceMut::new(byte)],
+            self.last_page,
+            ReadWriteFlags::NOWAIT,
+        );
+        read != Err(Errno::AGAIN) || self.issued.elapsed() > MAX_HELD
+    }
+}
+
+/// Issues `requests` in order, then waits for them. Each is passed to `report` exactly once. Those
+/// for the `holding` devices are tagged.
+pub(crate) fn fetch(
+    opener: &Opener,
+    requests: &[Request],
+    holding: &[DeviceId],
+    mut report: impl FnMut(Vec<Fetched>),
+) {
     let (mut flights, mut done) = (Vec::new(), Vec::new());
     for run in requests.chunk_by(|one, other| one.0.extent.file == other.0.extent.file) {
         let (id, place) = (run[0].0.extent.file, run[0].1.as_deref());
@@ -100,6 +127,7 @@ pub(crate) fn fetch(opener: &Opener, requests: &[Request], mut report: impl FnMu
             continue;
         };
         let (limits, file) = (Limits::of(id.device, &file), Arc::new(file));
+        let _tag = holding.contains(&id.device).then(Tag::apply);
         let mut read_so_far = pages_read_by_thread();
         for (request, _) in run {
             let (start, end) = (request.extent.bytes().start, request.extent.bytes().end.min(size));
@@ -125,6 +153,9 @@ pub(crate) fn fetch(opener: &Opener, requests: &[Request], mut report: impl FnMu
             }
         }
     }
+    let (mut held, flights): (Vec<_>, Vec<_>) = flights
+        .into_iter()
+        .partition(|flight: &Flight| holding.contains(&flight.outcome.request.extent.file.device));
     let mut reported = Instant::now();
     for flight in flights {
         if !done.is_empty() && reported.elapsed() >= REPORT_AFTER {
@@ -133,7 +164,16 @@ pub(crate) fn fetch(opener: &Opener, requests: &[Request], mut report: impl FnMu
         }
         done.push(land(flight));
     }
-    report(done);
+    loop {
+        done.extend(held.extract_if(.., |flight| flight.has_landed()).map(land));
+        if !done.is_empty() {
+            report(std::mem::take(&mut done));
+        }
+        if held.is_empty() {
+            break;
+        }
+        std::thread::sleep(POLL_HELD);
+    }
 }
 
 /// Reads pages into the cache and waits for them. Returns how many came from the disk.

@@ -7,6 +7,7 @@ pub(crate) mod fetch;
 mod names;
 mod open;
 pub(crate) mod residency;
+mod tag;
 
 pub(crate) use names::Names;
 pub(crate) use open::{FileSystem, Opener, Place, through};

@@ -27,8 +27,9 @@ impl Controller {
         let placed = requests.iter().map(|request| (*request, self.names.get(request.extent.file)));
         let requests: Vec<_> = placed.collect();
         let (opener, mailbox) = (self.opener.clone(), self.mailbox.clone());
+        let holding = self.holding_devices();
         self.cache_pool.run(move || {
-            fetch::fetch(&opener, &requests, |outcomes| {
+            fetch::fetch(&opener, &requests, &holding, |outcomes| {
                 mailbox.post(move |to| {
                     outcomes.iter().for_each(|done| to.engine.fetched(to.now, done));
                 });

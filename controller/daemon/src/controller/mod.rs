@@ -16,6 +16,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tip_ebpf::{Access, Event, Events, Report, Tracer};
 use tip_engine::{Config, DeviceId, Engine, Nanos, StreamId};
 
+use crate::arrays::Arrays;
 use crate::cache::{Names, Opener, Place};
 use crate::direct::DirectReaders;
 use crate::guess::Guesses;
@@ -51,6 +52,7 @@ pub(crate) struct Controller {
     /// `None` in an embedded controller.
     pub guesses: Option<Guesses>,
     pub direct_readers: DirectReaders,
+    pub arrays: Arrays,
     pub opener: Opener,
     pub mailbox: Mailbox,
     pub path_pool: Pool,
@@ -84,6 +86,7 @@ impl Controller {
             names: Names::default(),
             hints: Disclosures::default(),
             guesses: None,
+            arrays: Arrays::new(),
             direct_readers: DirectReaders::default(),
             opener,
             mailbox: mail.0,

@@ -1,6 +1,7 @@
 //! The status in Prometheus's text format. Names are only ever added; `docs/metrics.md` lists them.
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
+use tip_dm::{DiskStats, Layout, Queue};
 
 use crate::status::{Device, Source, Status};
 
@@ -10,19 +11,31 @@ type Series<'a> = Vec<(&'a str, Option<f64>)>;
 struct Page(Registry);
 
 impl Page {
-    /// A name that ends in `_total` is a counter. An empty `label` means none.
+    /// An empty `label` means none.
     fn add(&self, name: &str, help: &str, label: &str, series: Series) {
         let labels = usize::from(!label.is_empty());
-        let (options, keys) = (Opts::new(name, help).namespace("tip"), &[label][..labels]);
-        let series = series.into_iter().filter_map(|(key, value)| Some(([key], value?)));
+        let series = series.into_iter().map(|(key, value)| ([key][..labels].to_vec(), value));
+        self.add_labelled(name, help, &[label][..labels], series);
+    }
+
+    /// A name that ends in `_total` is a counter.
+    fn add_labelled<'a>(
+        &self,
+        name: &str,
+        help: &str,
+        labels: &[&str],
+        series: impl Iterator<Item = (Vec<&'a str>, Option<f64>)>,
+    ) {
+        let options = Opts::new(name, help).namespace("tip");
+        let series = series.filter_map(|(keys, value)| Some((keys, value?)));
         let added = if name.ends_with("_total") {
-            CounterVec::new(options, keys).and_then(|all| {
-                series.for_each(|(key, value)| all.with_label_values(&key[..labels]).inc_by(value));
+            CounterVec::new(options, labels).and_then(|all| {
+                series.for_each(|(keys, value)| all.with_label_values(&keys).inc_by(value));
                 self.0.register(Box::new(all))
             })
         } else {
-            GaugeVec::new(options, keys).and_then(|all| {
-                series.for_each(|(key, value)| all.with_label_values(&key[..labels]).set(value));
+            GaugeVec::new(options, labels).and_then(|all| {
+                series.for_each(|(keys, value)| all.with_label_values(&keys).set(value));
                 self.0.register(Box::new(all))
             })
         };
@@ -98,5 +111,22 @@ pub(super) fn render(status: &Status) -> String {
     by_device("disk_seconds", "T_disk: the time of one request to an idle device", |d| d.disk_seconds);
     by_device("prefetches_outstanding", "Prefetches in flight, in units of up to 64 KiB", |d| Some(d.outstanding.into()));
     by_device("prefetches_limit", "The bound on prefetches in flight", |d| Some(d.limit.into()));
+
+    page.counts("array_attached", "1 if the device is on dm-tip", "device",
+        &status.arrays.iter().map(|a| (&*a.device, (a.layout == Layout::DmTip).into())).collect::<Vec<_>>());
+    let by_disk = |name, help, field: &dyn Fn(&DiskStats) -> Option<f64>| {
+        let disks = status.arrays.iter().flat_map(|a| a.disks.iter().map(|d| (vec![&*a.device, &*d.disk], field(d))));
+        page.add_labelled(name, help, &["device", "disk"], disks);
+    };
+    let by_queue = |name, help, field: fn(Queue) -> u64| by_disk(name, help, &|d| Some(field(d.queue?) as f64));
+    by_disk("member_outstanding", "Requests that the disk has now", &|d| Some(d.outstanding as f64));
+    by_disk("member_requests_total", "Requests that it has finished", &|d| Some(d.completed as f64));
+    by_disk("member_busy_seconds_total", "The time for which it had any", &|d| Some(d.busy_seconds));
+    by_queue("member_queued", "Prefetches that dm-tip holds for it", |q| q.queued);
+    by_queue("member_demand_total", "Reads and writes that dm-tip forwarded at once", |q| q.demand);
+    by_queue("member_prefetches_total", "Tagged prefetches", |q| q.prefetch);
+    by_queue("member_promoted_total", "Prefetches that left early for a waiting reader", |q| q.promoted);
+    by_queue("member_expired_total", "Prefetches that left at their deadline", |q| q.expired);
+    by_queue("member_failed_total", "Errors", |q| q.failed);
     TextEncoder::new().encode_to_string(&page.0.gather()).expect("a string can be written to")
 }

@@ -6,7 +6,7 @@ use tip_ebpf::{Tracer, device_name};
 use tip_engine::{PAGE_BYTES, SourceId};
 use tip_predict::Kind;
 
-use super::{Cache, Device, HintCounts, Model, Reads, Source, Status};
+use super::{Array, Cache, Device, HintCounts, Model, Reads, Source, Status};
 use crate::controller::Controller;
 use crate::hints;
 
@@ -46,6 +46,11 @@ impl Controller {
                 self.engine.caution(kind.id()).patience(kind.patience()),
             )
         });
+        let arrays = self.arrays.iter().map(|(device, survey)| Array {
+            device: device_name(*device),
+            layout: survey.layout,
+            disks: survey.disks.clone(),
+        });
         let guesses = self.guesses.as_ref();
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -84,6 +89,7 @@ impl Controller {
                 flush_cost_seconds: report.flush_cost,
             },
             devices: devices.collect(),
+            arrays: arrays.collect(),
             lost_events: counters.lost_events,
             unexamined_reads: guesses.map_or(0, |guesses| guesses.dropped),
             history_path: guesses.map(|guesses| guesses.history.to_string_lossy().into()),

@@ -4,6 +4,9 @@ mod collect;
 mod words;
 
 use serde::{Deserialize, Serialize};
+use tip_dm::{DiskStats, Layout};
+
+pub use words::disk_table;
 
 /// The daemon's state. Counts run from its start.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -33,6 +36,8 @@ pub struct Status {
     pub model: Model,
     /// Each device's times.
     pub devices: Vec<Device>,
+    /// The disks under each managed file system.
+    pub arrays: Vec<Array>,
     /// Events that did not fit the ring. The counts of reads include them.
     pub lost_events: u64,
     /// Reads that came faster than the predictors took them.
@@ -43,6 +48,18 @@ pub struct Status {
     pub history_bytes: u64,
     /// Programs that have used `O_DIRECT` in the last hour.
     pub direct_readers: Vec<DirectReader>,
+}
+
+/// The device that a file system is on.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Array {
+    /// `MAJOR:MINOR`.
+    pub device: String,
+    /// What it is made of.
+    pub layout: Layout,
+    /// Its disks, as of at most two seconds ago.
+    pub disks: Vec<DiskStats>,
 }
 
 /// A program that reads past the page cache, where tip can do nothing for it.

@@ -4,6 +4,7 @@ use std::fmt::{self, Display, Formatter};
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use tip_dm::{DiskStats, Layout};
 
 use super::{Source, Status};
 use crate::text::printable;
@@ -11,6 +12,28 @@ use crate::text::printable;
 fn time(seconds: Option<f64>) -> String {
     let time = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     time.map_or("unmeasured".into(), |time| format!("{time:.1?}"))
+}
+
+/// A heading, and a line for each disk.
+pub fn disk_table(disks: &[DiskStats]) -> Vec<String> {
+    let line = |cells: Vec<String>| cells.iter().map(|cell| format!("{cell:>9}")).collect();
+    let heading =
+        ["disk", "at disk", "service", "queued", "demand", "prefetch", "promoted", "failed"];
+    let rows = disks.iter().map(|disk| {
+        let service =
+            (disk.completed > 0).then(|| time(Some(disk.busy_seconds / disk.completed as f64)));
+        let counts = disk.queue.iter().flat_map(|queue| {
+            [queue.queued, queue.demand, queue.prefetch, queue.promoted, queue.failed]
+        });
+        let own =
+            [printable(&disk.disk), disk.outstanding.to_string(), service.unwrap_or("-".into())];
+        own.into_iter().chain(counts.map(|count| count.to_string())).collect::<Vec<_>>()
+    });
+    let heading = rows
+        .clone()
+        .next()
+        .map(|first| heading.iter().take(first.len()).map(|name| name.to_string()).collect());
+    heading.into_iter().chain(rows).map(line).collect()
 }
 
 impl Status {
@@ -153,6 +176,11 @@ impl Display for Status {
         self.write_hints(out)?;
         self.write_sources(out)?;
         self.write_model(out)?;
+        for array in self.arrays.iter().filter(|array| array.layout != Layout::Single) {
+            let on = if array.layout == Layout::DmTip { ", on dm-tip" } else { "" };
+            writeln!(out, "\nArray      {}{on}", printable(&array.device))?;
+            disk_table(&array.disks).iter().try_for_each(|line| writeln!(out, "{line}"))?;
+        }
         if self.lost_events > 0 {
             writeln!(
                 out,

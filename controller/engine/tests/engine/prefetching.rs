@@ -130,3 +130,20 @@ fn a_long_run_is_left_to_a_kernel_whose_window_costs_more_to_issue_than_a_miss()
         assert!(expected.contains(&machine.prefetches), "{}", machine.prefetches);
     }
 }
+
+#[test]
+fn a_striper_gives_t_disk_a_longer_queue_and_more_depth_for_a_bottleneck() {
+    for (skew, depth) in [(1.0, 100), (1.5, 150), (8.0, 200)] {
+        let mut machine = Machine::ample();
+        let service = Some(Nanos::millis(7));
+        machine.engine.striped(DeviceId(1), Some(Striping { disks: 4, service, skew }));
+        let stream = machine.stream(Trust::Granted { confidence: 0.99, depth: 100 });
+        machine.hint(stream, file(1), pages(scattered(1000, 1)));
+        machine.step();
+        let device = machine.engine.report().devices[0];
+        assert_eq!(
+            (machine.prefetches, device.limit, device.disk),
+            (depth, 512, service.map(Nanos::seconds))
+        );
+    }
+}

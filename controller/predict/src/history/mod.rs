@@ -37,8 +37,6 @@ const FORK_AFTER: usize = 16;
 struct Recording {
     episode: Episode,
     files: HashMap<FileId, u16>,
-    /// Where the latest step's reads end. That may be past what the step holds.
-    end: u64,
     /// How many steps a replay foresaw, and the step after the last of them.
     foreseen: usize,
     foreseen_until: Option<usize>,
@@ -53,6 +51,7 @@ impl Recording {
         read: Extent,
         path: impl FnOnce() -> Option<Arc<Path>>,
         foreseen: bool,
+        jump: bool,
     ) -> Option<bool> {
         let Episode { paths, steps, .. } = &mut self.episode;
         let first = u32::try_from(read.first).ok()?;
@@ -66,15 +65,14 @@ impl Recording {
             }
         };
         let pages = |from: u32| (read.end() - u64::from(from)).min(MAX_STEP_PAGES.into()) as u16;
-        let continued = |step: &&mut Step| {
-            step.file == file && (step.first.into()..=self.end).contains(&read.first)
-        };
+        let continued =
+            |step: &&mut Step| step.file == file && !jump && read.first >= step.first.into();
         if let Some(step) = steps.last_mut().filter(continued) {
-            (step.pages, self.end) = (step.pages.max(pages(step.first)), self.end.max(read.end()));
+            step.pages = step.pages.max(pages(step.first));
             return Some(false);
         }
         steps.push(Step { file, first, pages: pages(first), fork: false });
-        (self.end, self.bytes) = (read.end(), self.bytes + STEP_BYTES);
+        self.bytes += STEP_BYTES;
         if foreseen {
             (self.foreseen, self.foreseen_until) = (self.foreseen + 1, Some(steps.len()));
         } else if let Some(fork) =
@@ -169,7 +167,12 @@ impl Source for History {
         let recording = self.recordings.entry(pid).or_default();
         (recording.episode.uid, recording.active_at) = (access.uid, context.now);
         let (before, foreseen) = (recording.bytes, context.foreseen.is_some());
-        let began = recording.add(access.extent(), || context.world.path(access.file), foreseen);
+        let began = recording.add(
+            access.extent(),
+            || context.world.path(access.file),
+            foreseen,
+            context.jump,
+        );
         self.recording_bytes += recording.bytes - before;
         let full =
             recording.episode.steps.len() == MAX_STEPS || recording.bytes > MAX_RECORDING_BYTES;

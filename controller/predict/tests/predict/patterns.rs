@@ -27,6 +27,7 @@ fn nested_and_irregular_steps_are_learned_in_a_turn_or_two() {
 fn sequential_and_random_reads_get_no_hints() {
     let mut random = fastrand::Rng::with_seed(1);
     assert_eq!(outcome(4096, |n| n * 4096).1, 0);
+    assert_eq!(outcome(8192, |n| (n / 64 * 192 + n % 64) * 8192).1, 0);
     assert_eq!(outcome(1000, |n| n * 1500).1, 0);
     assert_eq!(outcome(8192, |_| random.u64(..100_000) * 8192).1, 0);
 }

@@ -1,0 +1,120 @@
+//! Watches the disks under the managed file systems, and tells the engine what dm-tip reports.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use tip_dm::disk::Disk;
+use tip_dm::{DiskStats, Layout, Mapper, Survey};
+use tip_ebpf::device_name;
+use tip_engine::{DeviceId, Striping};
+
+use crate::controller::Controller;
+use crate::say;
+
+/// On dm-tip, and elsewhere.
+const INTERVALS: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(2)];
+/// A disk's service time is not taken from fewer requests.
+const MIN_REQUESTS: u64 = 8;
+
+pub(crate) type Arrays = BTreeMap<DeviceId, Survey>;
+
+/// What happened between two looks at the same disks.
+fn striping(before: &[DiskStats], now: &[DiskStats]) -> Striping {
+    let work = before.iter().zip(now).map(|(before, now)| {
+        (
+            (now.busy_seconds - before.busy_seconds).max(0.0),
+            now.completed.saturating_sub(before.completed),
+        )
+    });
+    let total: f64 = work.clone().map(|(busy, _)| busy).sum();
+    let busiest = work.max_by(|one, other| one.0.total_cmp(&other.0));
+    let busiest = busiest.filter(|(busy, requests)| *busy > 0.0 && *requests >= MIN_REQUESTS);
+    Striping {
+        disks: now.len() as u32,
+        service: busiest
+            .map(|(busy, requests)| Duration::from_secs_f64(busy / requests as f64).into()),
+        skew: busiest.map_or(1.0, |(busy, _)| busy * now.len() as f64 / total),
+    }
+}
+
+impl Controller {
+    /// Takes a first look, and starts a thread that keeps looking.
+    pub(crate) fn watch_arrays(&mut self) -> std::io::Result<()> {
+        let devices: BTreeSet<_> = self.roots.iter().map(|root| root.device).collect();
+        let look = move || -> Arrays {
+            let disks =
+                devices.iter().filter_map(|id| Some((*id, device_name(*id).parse::<Disk>().ok()?)));
+            // An open mapper would keep its module from being unloaded.
+            let mapper = disks
+                .clone()
+                .find_map(|(_, disk)| disk.attribute("dm/name"))
+                .and_then(|_| Mapper::open().ok());
+            disks.map(|(id, disk)| (id, tip_dm::survey(mapper.as_ref(), disk))).collect()
+        };
+        self.take_surveys(look());
+        let mailbox = self.mailbox.clone();
+        let watch = move || {
+            loop {
+                let arrays = look();
+                let plain = arrays.values().all(|survey| survey.layout != Layout::DmTip);
+                mailbox.post(|controller| controller.take_surveys(arrays));
+                std::thread::sleep(INTERVALS[usize::from(plain)]);
+            }
+        };
+        std::thread::Builder::new().name("tip-disks".into()).spawn(watch).map(drop)
+    }
+
+    fn take_surveys(&mut self, arrays: Arrays) {
+        for (device, now) in &arrays {
+            let before = self.arrays.get(device).filter(|before| before.layout == Layout::DmTip);
+            if now.layout == Layout::DmTip {
+                if before.is_none() {
+                    say!(
+                        "device {} is on dm-tip, with {} disks",
+                        device_name(*device),
+                        now.disks.len()
+                    );
+                }
+                self.engine
+                    .striped(*device, Some(striping(&before.unwrap_or(now).disks, &now.disks)));
+            } else if before.is_some() {
+                say!(
+                    "device {} is no longer on dm-tip; if LVM has put its own table back, run `tip array assemble`",
+                    device_name(*device)
+                );
+                self.engine.striped(*device, None);
+            }
+        }
+        self.arrays = arrays;
+    }
+
+    /// The devices whose prefetches must be tagged.
+    pub(crate) fn holding_devices(&self) -> Vec<DeviceId> {
+        self.arrays
+            .iter()
+            .filter(|(_, survey)| survey.layout == Layout::DmTip)
+            .map(|(device, _)| *device)
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tip_engine::Nanos;
+
+    use super::*;
+
+    #[test]
+    fn the_busiest_disk_gives_the_service_time_and_the_skew() {
+        let disk = |(completed, busy_seconds)| DiskStats {
+            completed,
+            busy_seconds,
+            ..DiskStats::default()
+        };
+        let before = [(100, 1.0), (100, 1.0)].map(disk);
+        let expected = Striping { disks: 2, service: Some(Nanos::millis(5)), skew: 1.5 };
+        assert_eq!(striping(&before, &[(200, 1.25), (250, 1.75)].map(disk)), expected);
+        // A new table counts from zero.
+        assert_eq!(striping(&before, &[(9, 0.1), (9, 0.1)].map(disk)).service, None);
+    }
+}

@@ -1,0 +1,15 @@
+//! Builds, checks and swaps the device-mapper tables of dm-tip, and reads its disks' counters.
+
+#![forbid(unsafe_code)]
+
+pub mod disk;
+mod mapper;
+pub mod record;
+mod stats;
+pub mod table;
+
+pub use mapper::{Mapper, Volume};
+pub use stats::{DiskStats, Layout, Queue, Survey, survey};
+
+/// The I/O priority by which dm-tip knows a prefetch: `TIP_TAG` in its source.
+pub const PREFETCH_PRIORITY: i32 = 3 << 13 | 0x1748;

@@ -1,0 +1,44 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* Probes on the kernel's functions, for kernels that lack the tracepoints, such as 6.1. */
+#pragma once
+
+/* `total` includes the `earlier` bytes that the call had read directly. */
+SEC("fexit/filemap_read")
+int BPF_PROG(after_read, struct kiocb *request, struct iov_iter *buffers, long earlier, long total)
+{
+	struct address_space *mapping = request->ki_filp->f_mapping;
+	u64 end = request->ki_pos, start = end - (total - earlier), hits;
+	u32 shift = 12 + page_scale;
+	struct span span = { (u64)mapping, start >> shift, (end - 1) >> shift };
+	struct access access = {};
+
+	if (total <= earlier || !begin(&access, mapping) || !is_workload(access.state))
+		return 0;
+	access.event.skip = start - (span.first << shift);
+	access.event.bytes = end - start;
+	hits = account(&access, mapping, &span, false);
+	COUNT(hits, hits);
+	return 0;
+}
+
+SEC("fentry/filemap_fault")
+int BPF_PROG(before_fault, struct vm_fault *vmf)
+{
+	return fault(vmf->vma->vm_file->f_mapping, vmf->pgoff);
+}
+
+SEC("fexit/filemap_map_pages")
+int BPF_PROG(after_map, struct vm_fault *vmf, unsigned long first, unsigned long last,
+	     unsigned int result)
+{
+	if (result & VM_FAULT_NOPAGE)
+		map_around(vmf->vma->vm_file->f_mapping, first, last);
+	return 0;
+}
+
+/* iomap's own function has too many arguments to be probed. */
+SEC("fentry/rw_verify_area")
+int BPF_PROG(before_direct, int writes, struct file *file, void *position, unsigned long bytes)
+{
+	return !writes && file->f_flags & O_DIRECT ? direct(file->f_mapping, bytes) : 0;
+}

@@ -1,0 +1,67 @@
+#!/bin/sh
+# Unpacks Debian 12's kernels for the QEMU guest under target/guest, and builds dm-tip for each.
+# Nothing is installed, so the machine's own boot menu stays as it is.
+set -eu
+PATH=$PATH:/usr/sbin:/sbin
+top=$(cd "$(dirname "$0")/.." && pwd)
+
+depends() {
+	apt-cache depends "$1" 2>/dev/null | sed -n "s/^ *Depends: \\($2.*\\)/\\1/p" | head -n 1
+}
+
+unpack() {
+	headers=$1
+	release=${headers#linux-headers-}
+	rm -rf ./*
+	apt-get download -qq "linux-image-$release" "$headers" "$(depends "$headers" 'linux-headers-.*-common')" \
+		"$(depends "$headers" linux-kbuild)" 2>download.log || { cat download.log >&2; exit 1; }
+	dpkg-deb --fsys-tarfile linux-image-*.deb | tar -x --wildcards '*/vmlinuz-*' '*/modules.builtin*' \
+		'*/modules.order' '*/drivers/md/*' '*/virtio*' '*/9p/*' '*/kernel/fs/*' '*/kernel/lib/*' '*/crypto/*'
+	for package in linux-headers-*.deb linux-kbuild-*.deb; do dpkg-deb -x "$package" .; done
+	rm ./*.deb
+	[ -e lib/modules/"$release"/kernel ] || { rm -rf lib && ln -s usr/lib lib; }
+	sed -i "s|/usr/src/|$PWD/usr/src/|" usr/src/"$headers"/Makefile
+	echo "$release" >release
+}
+
+# The modules that the guest starts with, each after those that it needs.
+make_initramfs() {
+	rm -rf initramfs
+	mkdir -p initramfs/bin initramfs/host
+	cp /bin/busybox initramfs/bin
+	cp "$top/tools/rig/guest-init.sh" initramfs/init
+	modprobe -d "$PWD" -S "$release" --show-depends -a virtio_pci virtio_blk 9pnet_virtio 9p \
+		crc32c_generic ext4 xfs dm-flakey dm-delay raid0 | awk '$1 == "insmod" && !seen[$2]++ { print $2 }' |
+		while read -r module; do
+			name=$(basename "$module" .xz)
+			xz -dcf "$module" >"initramfs/$name"
+			echo "$name" >>initramfs/modules
+		done
+	(cd initramfs && find . | busybox cpio -o -H newc 2>/dev/null) >initramfs.cpio
+}
+
+prepare() {
+	headers=$(depends "$2" linux-headers-)
+	if [ -z "$headers" ]; then
+		echo "This system does not offer Debian's Linux $1, so the guest tests on it are skipped" >&2
+		return
+	fi
+	mkdir -p "$top/target/guest/$1"
+	cd "$top/target/guest/$1"
+	[ -e release ] || unpack "$headers"
+	release=$(cat release)
+	mkdir -p module "lib/modules/$release/extra"
+	cp -pu "$top"/dm-target/dm-tip.c "$top"/dm-target/*.h "$top"/dm-target/Kbuild module
+	make -s -C "usr/src/linux-headers-$release" M="$PWD/module" CONFIG_DEBUG_INFO_BTF_MODULES= modules
+	if ! cmp -s module/dm-tip.ko "lib/modules/$release/extra/dm-tip.ko"; then
+		cp module/dm-tip.ko "lib/modules/$release/extra"
+		depmod -b "$PWD" "$release"
+	fi
+	cmp -s initramfs/init "$top/tools/rig/guest-init.sh" || make_initramfs
+}
+
+unset MAKEFLAGS
+prepare 6.1 linux-headers-amd64 &
+older=$!
+prepare 6.12 linux-headers-6.12-amd64
+wait "$older"

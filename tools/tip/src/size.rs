@@ -1,0 +1,22 @@
+//! Sizes on the command line.
+
+use bytesize::ByteSize;
+
+/// A bare K, M, G or T is a power of 1,024, as it is for the kernel and systemd.
+pub fn parse(text: &str) -> Result<ByteSize, String> {
+    const MAX: ByteSize = ByteSize::pib(1);
+    let bare = text.trim().to_ascii_lowercase().ends_with(['k', 'm', 'g', 't']);
+    let size = format!("{}{}", text.trim(), if bare { "iB" } else { "" }).parse().ok();
+    size.filter(|size| *size <= MAX).ok_or(format!("give a size up to {MAX}, such as 512M or 4GiB"))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn sizes_are_read_as_admins_write_them() {
+        let bytes = |text| super::parse(text).map(|size| size.as_u64()).ok();
+        assert_eq!(["64M", "64m", "64MiB", "64 mib", "67108864"].map(bytes), [Some(64 << 20); 5]);
+        assert_eq!(["1.5G", "1GB"].map(bytes), [Some(3 << 29), Some(1_000_000_000)]);
+        assert_eq!(["", "M", "-1G", "lots", "9999999T"].map(bytes), [None; 5]);
+    }
+}
