@@ -86,10 +86,11 @@ fn faults_on_a_mapping_are_reads() {
     in_lab(|lab| {
         let (path, length) = (lab.file("data", 32 * MIB), NonZero::new(32 << 20).unwrap());
         let (daemon, file) = (lab.daemon(&[]), File::open(&path).unwrap());
+        // None is near the first page, which tip loads to see whether the file is a database.
         let places = reads::shuffled(&path, 64 * PAGE, 1)
             .unwrap()
             .take(100)
-            .map(|read| read.range.unwrap().0);
+            .map(|read| read.range.unwrap().0 + 32 * PAGE);
         // SAFETY: the mapping is new and read within its length, and nothing changes the file.
         unsafe {
             let map =
