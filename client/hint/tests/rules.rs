@@ -124,3 +124,13 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn versions_quotes_and_comments_are_read_as_people_write_them() {
+    let clean = elements(&format!("{A}\nType=Column"));
+    let typed = "Version=1.0# first\nMatrix=A AND File='a'# quoted\n AND Rows=2 AND Columns=3 AND Element Size=8192#bytes\nType=Column#";
+    assert_eq!(elements(typed), clean);
+    let rules =
+        Rules::parse(b"File=a#1 AND Rows=1 AND Columns=1 AND Element Size=1\nType=Row").unwrap();
+    assert_eq!(rules.files().collect::<Vec<_>>(), [std::path::Path::new("a#1")]);
+}

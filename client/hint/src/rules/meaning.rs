@@ -7,7 +7,7 @@ use super::{Link, Mapping, Matrix, Order, RuleError, Rules, Walk, Window};
 
 type Result<T> = std::result::Result<T, RuleError>;
 
-const VERSION: u64 = 1;
+const VERSION: f64 = 1.0;
 const MAX_STATEMENTS: usize = 256;
 const MAX_TRANSITIVITY: u64 = 8;
 const MAX_CYCLES: u64 = u32::MAX as u64;

@@ -121,6 +121,7 @@ impl Rules {
             let Some((path, pattern)) = self.next() else { break };
             bytes = bytes.saturating_sub(pattern.ranges[0].length * pattern.strides[0].count);
             // It fails only for a path that could not be opened either.
+            // Rules make only valid patterns, and a path that is too long names no file.
             let _ = crate::hint_path(path, &pattern);
         }
         !(self.ready.is_empty() && self.walks.is_empty())

@@ -2,6 +2,9 @@
 
 use super::{MAX_RULES_BYTES, RuleError};
 
+/// The attributes whose values are names of files or matrices.
+const NAMING: [&str; 3] = ["File", "Matrix", "Induces"];
+
 /// A piece of the text, and where it starts.
 #[derive(Clone, Debug)]
 pub(super) struct Word {
@@ -65,31 +68,40 @@ impl Line {
         self.take_until(|line| !line.peek().is_some_and(char::is_whitespace));
     }
 
-    fn word(&mut self) -> Result<Word, RuleError> {
+    /// A `#` straight after the word begins a comment, unless the word is a bare `name`.
+    fn word(&mut self, name: bool) -> Result<Word, RuleError> {
         self.skip_space();
         let mut word;
-        if self.peek() == Some('"') {
+        // A name may begin with an apostrophe.
+        let is_closed = self.characters.get(self.at + 1..).is_some_and(|rest| rest.contains(&'\''));
+        if let Some(quote) =
+            self.peek().filter(|first| *first == '"' || *first == '\'' && is_closed)
+        {
             self.at += 1;
-            word = self.take_until(|line| line.peek() == Some('"'));
+            word = self.take_until(|line| line.peek() == Some(quote));
             word.column -= 1;
             self.peek().ok_or_else(|| word.error("this quote is never closed"))?;
             self.at += 1;
             self.skip_space();
         } else {
-            word =
-                self.take_until(|line| line.peek() == Some('=') || line.at_end() || line.at_and());
+            let ends = |next| next == '=' || next == '#' && !name;
+            word = self
+                .take_until(|line| line.peek().is_some_and(ends) || line.at_end() || line.at_and());
             word.text.truncate(word.text.trim_end().len());
+        }
+        if self.peek() == Some('#') {
+            self.at = self.characters.len();
         }
         Ok(word)
     }
 
     fn term(&mut self) -> Result<Term, RuleError> {
-        let attribute = self.word()?;
+        let attribute = self.word(true)?;
         if attribute.text.is_empty() || self.peek() != Some('=') {
             return Err(attribute.error("expected Attribute=Value, such as Type=Row"));
         }
         self.at += 1;
-        let value = self.word()?;
+        let value = self.word(NAMING.iter().any(|name| attribute.is(name)))?;
         if value.text.is_empty() {
             return Err(value.error("expected a value after ="));
         }
