@@ -2,6 +2,9 @@
 /*
  * Wraps MPI-IO through the profiling interface. The first read through a view discloses the rest of
  * that view, so a program that only writes gives no hints.
+ *
+ * In a collective read a few ranks may read for all, in long runs. The others' hints would fetch what
+ * they never read, so such a read discloses the view only where each rank is known to read for itself.
  */
 #include <pthread.h>
 #include <stdlib.h>
@@ -18,7 +21,10 @@ static struct file {
 	char *path;
 	/* The view, from when it is set until its first read. */
 	struct layout tile;
-	int64_t start, extent;
+	int64_t extent;
+	/* How many elementary types one tile holds. */
+	int64_t elements;
+	bool reads_alone;
 	bool hinted;
 } files[MAX_FILES];
 static size_t file_count;
@@ -49,15 +55,14 @@ static void forget_view(struct file *file)
 static void disclose(struct file *file, const MPI_Offset *position)
 {
 	struct layout *tile = &file->tile;
-	MPI_Offset pointer, first, size;
-	int64_t start;
+	MPI_Offset at = position ? *position : 0, start, size;
 
-	if ((!position && PMPI_File_get_position(file->handle, &pointer)) ||
-	    PMPI_File_get_byte_offset(file->handle, position ? *position : pointer, &first) ||
+	/* Libraries differ on where a lower bound puts a tile, so ask where its first element is. */
+	if ((!position && PMPI_File_get_position(file->handle, &at)) ||
+	    PMPI_File_get_byte_offset(file->handle, at - at % file->elements, &start) ||
 	    PMPI_File_get_size(file->handle, &size))
 		return;
-	start = first - (first - file->start) % file->extent;
-	layout_shift(tile, start);
+	layout_shift(tile, start - tile->ranges[0].offset);
 	layout_repeat(tile, file->extent, (size - start + file->extent - 1) / file->extent);
 	/* A view without gaps says nothing about which part this rank reads. */
 	if (!tile->failed && (tile->count > 1 || tile->depth)) {
@@ -67,13 +72,57 @@ static void disclose(struct file *file, const MPI_Offset *position)
 	}
 }
 
-static void before_read(MPI_File handle, const MPI_Offset *position)
+static bool has_hint(MPI_Info info, const char *key, const char *wanted)
+{
+	char value[16];
+	int found = 0;
+
+	return !PMPI_Info_get(info, key, sizeof(value) - 1, value, &found) && found && !strcasecmp(value, wanted);
+}
+
+/* Whether this rank does its own part of a collective read. It asks no other rank. */
+static bool reads_alone(MPI_File handle)
+{
+	bool alone = false;
+	MPI_Group group;
+	MPI_Info info;
+	int ranks = 0;
+
+	if (!PMPI_File_get_group(handle, &group)) {
+		PMPI_Group_size(group, &ranks);
+		PMPI_Group_free(&group);
+	}
+	if (!PMPI_File_get_info(handle, &info)) {
+		alone = has_hint(info, "romio_cb_read", "disable");
+		PMPI_Info_free(&info);
+	}
+	return alone || ranks == 1;
+}
+
+static int64_t size_of(MPI_Datatype type)
+{
+	MPI_Count size = 0;
+
+	PMPI_Type_size_x(type, &size);
+	return size;
+}
+
+/* A prefix such as "ufs:" names the file system's driver, unless the file has it in its name. */
+static char *path_of(const char *name)
+{
+	size_t prefix = strcspn(name, ":/");
+	char *path = realpath(name, NULL);
+
+	return path || name[prefix] != ':' ? path : realpath(name + prefix + 1, NULL);
+}
+
+static void before_read(MPI_File handle, const MPI_Offset *position, bool collective)
 {
 	struct file *file;
 
 	pthread_mutex_lock(&lock);
 	file = find(handle);
-	if (file && file->tile.count) {
+	if (file && file->tile.count && (!collective || file->reads_alone)) {
 		disclose(file, position);
 		layout_free(&file->tile);
 	}
@@ -83,9 +132,7 @@ static void before_read(MPI_File handle, const MPI_Offset *position)
 EXPORT int MPI_File_open(MPI_Comm group, const char *name, int mode, MPI_Info info, MPI_File *handle)
 {
 	int result = PMPI_File_open(group, name, mode, info, handle);
-	/* A prefix such as "ufs:" names the file system's driver. */
-	const char *colon = result ? NULL : strchr(name, ':');
-	char *path = result ? NULL : realpath(colon ? colon + 1 : name, NULL);
+	char *path = result ? NULL : path_of(name);
 
 	pthread_mutex_lock(&lock);
 	if (path && file_count < MAX_FILES)
@@ -121,33 +168,54 @@ EXPORT int MPI_File_set_view(MPI_File handle, MPI_Offset start, MPI_Datatype ele
 	file = result ? NULL : find(handle);
 	if (file) {
 		forget_view(file);
-		file->start = start;
 		file->extent = extent_of(tile);
-		if (start >= 0 && file->extent > 0 && !strcasecmp(representation, "native"))
+		file->elements = size_of(element) > 0 ? size_of(tile) / size_of(element) : 0;
+		file->reads_alone = reads_alone(handle);
+		if (start >= 0 && file->extent > 0 && file->elements > 0 && !strcasecmp(representation, "native"))
 			file->tile = layout_of(tile);
 	}
 	pthread_mutex_unlock(&lock);
 	return result;
 }
 
-#define WRAP(name, Outcome)                                                                         \
-	EXPORT int name(MPI_File handle, void *buffer, int count, MPI_Datatype type, Outcome *outcome) \
+/* A call ends in a status, in a request, or in nothing if it begins a split read. */
+#define TAKE_STATUS , MPI_Status *outcome
+#define TAKE_REQUEST , MPI_Request *outcome
+#define TAKE_NOTHING
+#define PASS_STATUS , outcome
+#define PASS_REQUEST , outcome
+#define PASS_NOTHING
+
+#define WRAP_ONE(name, Count, collective, ending)                                                   \
+	EXPORT int name(MPI_File handle, void *buffer, Count count, MPI_Datatype type TAKE_##ending) \
 	{                                                                                           \
-		before_read(handle, NULL);                                                          \
-		return P##name(handle, buffer, count, type, outcome);                               \
+		before_read(handle, NULL, collective);                                              \
+		return P##name(handle, buffer, count, type PASS_##ending);                          \
 	}
 
-#define WRAP_AT(name, Outcome)                                                                      \
-	EXPORT int name(MPI_File handle, MPI_Offset at, void *buffer, int count, MPI_Datatype type, \
-			Outcome *outcome)                                                           \
+#define WRAP_ONE_AT(name, Count, collective, ending)                                                \
+	EXPORT int name(MPI_File handle, MPI_Offset at, void *buffer, Count count,                  \
+			MPI_Datatype type TAKE_##ending)                                             \
 	{                                                                                           \
-		before_read(handle, &at);                                                           \
-		return P##name(handle, at, buffer, count, type, outcome);                           \
+		before_read(handle, &at, collective);                                               \
+		return P##name(handle, at, buffer, count, type PASS_##ending);                      \
 	}
 
-WRAP(MPI_File_read, MPI_Status)
-WRAP(MPI_File_read_all, MPI_Status)
-WRAP(MPI_File_iread, MPI_Request)
-WRAP_AT(MPI_File_read_at, MPI_Status)
-WRAP_AT(MPI_File_read_at_all, MPI_Status)
-WRAP_AT(MPI_File_iread_at, MPI_Request)
+/* MPI 4 adds a form of each call with a large count. */
+#if MPI_VERSION >= 4
+#define WRAP(ONE, name, collective, ending) \
+	ONE(name, int, collective, ending) ONE(name##_c, MPI_Count, collective, ending)
+#else
+#define WRAP(ONE, name, collective, ending) ONE(name, int, collective, ending)
+#endif
+
+WRAP(WRAP_ONE, MPI_File_read, false, STATUS)
+WRAP(WRAP_ONE, MPI_File_iread, false, REQUEST)
+WRAP(WRAP_ONE, MPI_File_read_all, true, STATUS)
+WRAP(WRAP_ONE, MPI_File_iread_all, true, REQUEST)
+WRAP(WRAP_ONE, MPI_File_read_all_begin, true, NOTHING)
+WRAP(WRAP_ONE_AT, MPI_File_read_at, false, STATUS)
+WRAP(WRAP_ONE_AT, MPI_File_iread_at, false, REQUEST)
+WRAP(WRAP_ONE_AT, MPI_File_read_at_all, true, STATUS)
+WRAP(WRAP_ONE_AT, MPI_File_iread_at_all, true, REQUEST)
+WRAP(WRAP_ONE_AT, MPI_File_read_at_all_begin, true, NOTHING)
