@@ -187,7 +187,8 @@ static int tip_ctr(struct dm_target *ti, unsigned int argc, char **argv)
 	ti->per_io_data_size = sizeof(struct tip_io);
 	ti->accounts_remapped_io = true;
 
-	r = dm_set_target_max_io_len(ti, chunk_sectors);
+	/* One disk has no chunks to split at. For a linear segment of odd length they are one sector. */
+	r = count > 1 ? dm_set_target_max_io_len(ti, chunk_sectors) : 0;
 	while (!r && tt->count < count)
 		r = tip_add_disk(tt, argv + 2 + 2 * tt->count);
 	if (r)
@@ -432,7 +433,7 @@ static void tip_io_hints(struct dm_target *ti, struct queue_limits *limits)
 
 static struct target_type tip_type = {
 	.name			= "tip",
-	.version		= {1, 0, 0},
+	.version		= {1, 0, 1},
 	.features		= DM_TARGET_PASSES_INTEGRITY | DM_TARGET_NOWAIT,
 	.module			= THIS_MODULE,
 	.ctr			= tip_ctr,

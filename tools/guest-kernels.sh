@@ -66,7 +66,8 @@ prepare() {
 	release=$(cat release)
 	mkdir -p module "lib/modules/$release/extra"
 	cp -pu "$top"/dm-target/dm-tip.c "$top"/dm-target/*.h "$top"/dm-target/Kbuild module
-	make -s -C "usr/src/linux-headers-$release" M="$PWD/module" CONFIG_DEBUG_INFO_BTF_MODULES= modules
+	# Kbuild passes -Wall itself. On users' machines a new compiler's warning must not stop the build.
+	make -s -C "usr/src/linux-headers-$release" M="$PWD/module" KCFLAGS=-Werror CONFIG_DEBUG_INFO_BTF_MODULES= modules
 	if ! cmp -s module/dm-tip.ko "lib/modules/$release/extra/dm-tip.ko"; then
 		cp module/dm-tip.ko "lib/modules/$release/extra"
 		depmod -b "$PWD" "$release"
