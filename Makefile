@@ -7,7 +7,7 @@ EVERYTHING := --locked --workspace --bins --lib --examples
 AS_ROOT = $(shell [ $$(id -u) != 0 ] && sudo -v 2>/dev/null && echo sudo --preserve-env=CI,HOME,TIP_POSTGRES_BIN)
 HOST = $(shell PATH="$(PATH)" rustc -vV | sed -n 's/^host: //p')
 TEST_AS_ROOT = cargo test --locked --workspace --config 'target.$(HOST).runner="$(AS_ROOT) env"'
-QUICK_GUEST_TESTS := target:: daemon::the_
+QUICK_GUEST_TESTS := target:: daemon::the_ ::quick_
 
 .PHONY: build deps guest mpi deb test test-guest test-install lint demo bench soak
 

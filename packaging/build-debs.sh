@@ -48,6 +48,7 @@ add "usr/lib/$multiarch/pkgconfig" packaging/tip-hint.pc
 fill "$root/usr/lib/$multiarch/pkgconfig/tip-hint.pc"
 add usr/include client/hint/include/tip_hint.h
 add lib/systemd/system packaging/*.service
+add lib/udev/rules.d packaging/*.rules
 add etc/tip packaging/tip.toml
 add usr/share/doc/tip README.md
 cp -r docs "$root/usr/share/doc/tip"

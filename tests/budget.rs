@@ -45,7 +45,7 @@ fn the_budget_covers_what_was_cached_before_and_no_other_files() {
         assert_eq!(cached(&outside), 48 * MIB);
         eventually(
             || daemon.count("/cache/evicted_bytes").unwrap() + cached(&inside),
-            |all| (44 * MIB..=48 * MIB).contains(all),
+            |all| *all == 48 * MIB,
         );
     });
 }

@@ -43,7 +43,8 @@ fn a_reload_changes_the_paths_and_a_bad_file_changes_nothing() {
         );
         assert_eq!(seen(), [true, true, true]);
 
-        for (text, cause) in [("\nobserve = maybe", "line 2"), ("paths = ['TOP/absent']", "absent")]
+        for (text, cause) in
+            [("\nobserve = maybe", "line 2"), ("paths = ['/proc']", "not stored on a disk")]
         {
             configure(lab, text);
             let error = fail(&mut lab.ask(&daemon, "reload"));

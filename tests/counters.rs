@@ -24,7 +24,7 @@ fn random_data_misses_once_and_then_hits() {
         plain_totals(lab, &reads);
         assert_eq!(pages(&daemon), [0, 0, 300]);
         // A reader that is descheduled at the wrong moment loses a stall.
-        assert!((150..=300).contains(&daemon.count("/reads/stalls").unwrap()));
+        assert!((280..=300).contains(&daemon.count("/reads/stalls").unwrap()));
         assert_eq!(daemon.count("/cache/inserted_bytes").unwrap(), cached(&path));
 
         plain_totals(lab, &reads);

@@ -65,3 +65,12 @@ fn each_finding_has_its_fix() {
         }
     });
 }
+
+#[test]
+fn its_own_direct_read_is_not_held_against_the_workload() {
+    in_lab(|lab| {
+        let daemon = lab.daemon(&[]);
+        assert!(succeed(&mut lab.ask(&daemon, "doctor")).contains("direct reads"));
+        assert!(!succeed(&mut lab.ask(&daemon, "status")).contains("O_DIRECT"));
+    });
+}

@@ -48,7 +48,7 @@ fn the_package_works_under_its_unit_in_a_clean_guest() {
     let (system, share) = (tempfile::tempdir_in("/var/tmp").unwrap(), guest.share().to_owned());
     load(files.path());
     shell(&format!(
-        "chmod 755 {0:?}; mkfs.ext4 -qb4096 -d {0:?} {data:?} 400M; cp {root:?} {1:?}/root; cp {2:?}/target/debian/tip_*.deb {share:?}",
+        "chmod 755 {0:?}; mkfs.ext4 -qb4096 -d {0:?} {data:?} 400M; cp {root:?} {1:?}/root; cp {2:?}/target/{{debian/tip_*.deb,guest/6.12/module/dm-tip.ko}} {share:?}",
         files.path(), system.path(), top_folder()
     ))
     .unwrap();
@@ -56,7 +56,7 @@ fn the_package_works_under_its_unit_in_a_clean_guest() {
     (guest.own_root, guest.uncached) = (true, true);
     rig.cold(8, Media::Hdd).unwrap();
     let script = format!(
-        r#"trap 'journalctl -u tip --no-pager -o cat' EXIT
+        r#"trap 'journalctl -u tip -u "tip-array*" --no-pager -o cat' EXIT
         data=/srv/data; dpkg -i /run/share/tip_*.deb; systemd-analyze verify --man=no tip.service tip-array.service
         dmsetup create data --table '0 819200 linear /dev/vdb 0'; mount -m /dev/mapper/data $data
         sed -i 's|^paths = .*|paths = ["/srv/data"]|' /etc/tip/tip.toml
@@ -65,6 +65,11 @@ fn the_package_works_under_its_unit_in_a_clean_guest() {
         {RACE}
         tip doctor; systemctl reload tip; umount $data; sleep 65
         test $(systemctl show -P NRestarts tip) = 0; systemctl stop tip; test -s /var/lib/tip/history
+        members() {{ for n in 0 1; do dmsetup create part$n --uuid part$n --table "0 65536 linear /dev/vdb $((n * 65536))"; done; }}
+        dmsetup remove data; insmod /run/share/dm-tip.ko; members; tip array create late /dev/mapper/part[01] --force
+        udevadm settle; while systemctl list-jobs | grep -q tip-array@; do sleep 1; done
+        dmsetup remove --retry late part0 part1; members
+        timeout 60 sh -c 'until test -b /dev/mapper/late; do sleep 1; done'; systemctl start tip-array
         dpkg --purge tip; test ! -e /var/lib/tip"#
     );
     check(

@@ -2,16 +2,18 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, Permissions};
+use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use tempfile::TempDir;
+use tip_daemon::mounts;
 use tip_rig::reads::{self, Read};
-use tip_rig::{Daemon, Media, Rig, built, or_skip};
+use tip_rig::{Daemon, Media, ReclaimCounter, Rig, built, or_skip};
 pub use tip_rig::{FileSystem, Session, eventually};
 
 pub const PAGE: u64 = 4096;
@@ -25,14 +27,23 @@ pub fn in_lab(test: impl Fn(&mut Lab)) {
 
 /// Runs a test in a new lab, unless this machine cannot have one.
 ///
-/// A host that runs DAMON may drop any clean page at any moment, which upsets exact counts. There,
-/// and only there, a test gets three attempts.
+/// A host that runs DAMON may drop any clean page at any moment, which upsets exact counts. A run that
+/// fails is repeated only on proof that the kernel took pages from this lab's own files.
 pub fn in_lab_on(file_system: FileSystem, test: impl Fn(&mut Lab)) {
-    let attempt = || Lab::new(file_system).iter_mut().for_each(&test);
-    let monitors = fs::read_to_string("/sys/kernel/mm/damon/admin/kdamonds/nr_kdamonds");
-    let spare = if monitors.is_ok_and(|count| count.trim() != "0") { 2 } else { 0 };
-    if !(0..spare).any(|_| catch_unwind(AssertUnwindSafe(attempt)).is_ok()) {
-        attempt();
+    const MAX_RUNS: u32 = 3;
+    for run in 1.. {
+        let Some(mut lab) = Lab::new(file_system) else { return };
+        let (mounts, reclaims) = (mounts::all(), ReclaimCounter::start().unwrap());
+        let device = mounts::holding(&mounts, lab.rig.path()).unwrap().device;
+        let Err(failure) = catch_unwind(AssertUnwindSafe(|| test(&mut lab))) else { return };
+        let taken = reclaims.folios(device.0).unwrap();
+        if taken == 0 || run == MAX_RUNS {
+            resume_unwind(failure);
+        }
+        // `eprintln!` would be captured.
+        let name = std::thread::current().name().unwrap_or_default().to_owned();
+        let note = format!("REPEATED {name}: the kernel took {taken} of its folios\n");
+        std::io::stderr().write_all(note.as_bytes()).unwrap();
     }
 }
 

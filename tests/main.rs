@@ -3,15 +3,20 @@
 mod lab;
 
 mod budget;
+mod compatibility;
 mod config;
 mod counters;
 mod daemon;
 mod dashboard;
 mod doctor;
+mod fairness;
 mod hint_call;
+mod in_order;
 mod inference;
+mod log;
 mod manners;
 mod package;
+mod paths;
 mod postgres;
 mod privilege;
 mod probes;
@@ -22,3 +27,4 @@ mod speculate;
 mod sqlite;
 mod top;
 mod trace;
+mod wrapping;

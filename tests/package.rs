@@ -19,6 +19,8 @@ fn the_package_has_all_that_an_admin_and_a_programmer_need() {
         for package in *.deb; do dpkg-deb -x $package root; done
         dpkg-deb -f tip_*.deb Depends; find root -type f
         sed -i "s|=tip |=$PWD/root/usr/bin/tip |" root/lib/systemd/system/*
+        grep -r -e udev-settle -e -Werror root/lib root/usr/src && exit 1
+        . root/usr/src/*/dkms.conf; echo takes $(printf '%s\n' 5.15.0 6.0.9 6.1.0 6.12.1 7.0.1 | grep -E "$BUILD_EXCLUSIVE_KERNEL")
         systemd-analyze verify --man=no root/lib/systemd/system/* 2>&1 | (! grep 'tip.*service')
         export PKG_CONFIG_SYSROOT_DIR=$PWD/root PKG_CONFIG_LIBDIR=$(echo $PWD/root/usr/lib/*/pkgconfig)
         cc "{top}/client/hint/examples/column.c" -o column $(pkg-config --cflags --libs tip-hint)
@@ -29,10 +31,13 @@ fn the_package_has_all_that_an_admin_and_a_programmer_need() {
     .unwrap();
     for part in [
         "libelf1",
+        "dmsetup",
+        "rules.d/99-tip-array.rules",
         "man1/tip-daemon.1.gz",
         "completions/tip",
         "dashboards/tip.json",
         "/dkms.conf",
+        "takes 6.1.0 6.12.1 7.0.1\n",
         "sum 195",
         "add a folder to `paths`",
     ] {

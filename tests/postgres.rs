@@ -219,3 +219,30 @@ fn maintenance_during_a_scan_is_harmless() {
         assert!(!daemon.log().contains("panic"), "{}", daemon.log());
     });
 }
+
+#[test]
+fn a_server_in_a_container_is_followed_as_well() {
+    with_postgres(&[TABLE, "create index i on t (k)"], |site| {
+        let (top, expected) = (site.lab.rig.path().to_owned(), site.query(RANGE));
+        let heap = site.file("t");
+        site.server.stop().unwrap();
+        ["upper", "work"].iter().for_each(|name| site.server.make_folder(&top.join(name)).unwrap());
+        set_mode(&top.join("upper"), 0o700);
+        let layers =
+            format!("lowerdir={0}/data,upperdir={0}/upper,workdir={0}/work", top.display());
+        let overlay = Mounted::new("overlay", &layers, top.join("merged"));
+        let mut server = Postgres::open(&Postgres::programs().unwrap(), &overlay.0).unwrap();
+        server.start().unwrap();
+        // The index is in shared_buffers before the daemon starts, which finds it among the open files.
+        server
+            .run(&[PLANS, "select count(k) from t where k > 0", "select pad from t limit 1"])
+            .unwrap();
+        reads::drop_cache(&overlay.0.join(heap.strip_prefix(top.join("data")).unwrap())).unwrap();
+        let daemon = Daemon::start(&overlay.0, &[]).unwrap();
+        site.disks(Media::Hdd);
+        assert!(server.run(&[PLANS, RANGE]).unwrap() == expected);
+        site.disks(Media::Instant);
+        assert!(used(&daemon, "postgresql") / 2 > ROWS * 3 / 4, "{}", daemon.status().unwrap());
+        assert_ne!(daemon.count("/programs/0/uid").unwrap(), 0, "the server's, not the mounter's");
+    });
+}

@@ -12,7 +12,11 @@ use crate::lab::*;
 #[test]
 fn no_thread_parses_with_a_capability() {
     in_lab(|lab| {
-        let daemon = lab.daemon(&[]);
+        // The pools' threads stay for 10 seconds after their work, and are looked at meanwhile.
+        let (path, daemon) = (lab.file("data", MIB), lab.daemon(&[]));
+        let _reader =
+            lab.reader(&mut lab.tip_run(Some(&daemon), &lab.list("hints", &[whole(&path)])));
+        until_cached(&path, MIB);
         let look = || {
             let threads = fs::read_dir(format!("/proc/{}/task", daemon.pid())).unwrap().flatten();
             let states =
@@ -38,7 +42,13 @@ fn no_thread_parses_with_a_capability() {
             };
             allowed.contains(&&**permitted) && effective.is_empty() && no_new == "1"
         };
-        eventually(look, |threads| threads.len() >= 8 && threads.iter().all(is_confined));
+        eventually(look, |threads| {
+            let has = |pool| threads.iter().any(|[name, ..]| name == pool);
+            has("tip-open")
+                && has("tip-fetch")
+                && threads.len() >= 10
+                && threads.iter().all(is_confined)
+        });
     });
 }
 

@@ -1,9 +1,10 @@
 //! Access rules, the prefetch thread and MPI-IO, from the program to the page cache.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
-use tip_rig::{Media, Mpi, command, output_of};
+use tip_rig::{Media, Mpi, command, output_of, reads};
 
 use crate::lab::*;
 
@@ -69,26 +70,48 @@ fn a_prefetch_thread_in_c_runs_ahead_of_each_round() {
     });
 }
 
-#[test]
-fn each_kind_of_mpi_view_is_disclosed_exactly() {
+/// Has two ranks read one piece of a view and wait, and checks whether the rest was disclosed.
+fn check_view(lab: &Lab, mpi: &Mpi, name: &str, [view, call]: [&str; 2], disclosed: bool) {
+    // One tile of the view. A read at the start of a file sets off the kernel's readahead.
+    let file = lab.file(name, 2 * 509 * 2 * PAGE);
+    let plain = output_of(&mut command(&mpi.command(false, &file, view))).unwrap();
+    let pieces: u64 = plain.split(' ').next().unwrap().parse().unwrap();
+    reads::drop_cache(&file).unwrap();
+    let daemon = lab.daemon(&[]);
+    let mut session = Session::start(command(&mpi.command(true, &file, view)).args(["1", call]));
+    assert_eq!(session.line(), "waiting\n");
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+        until_count(&daemon, "/model/streams", if disclosed { 2 } else { 0 });
+        let with_readahead = 2 * pieces * PAGE..=(2 * pieces + 4) * PAGE;
+        eventually(|| cached(&file), |bytes| !disclosed || with_readahead.contains(bytes));
+    }));
+    fs::write(format!("{}.go", file.display()), "").unwrap();
+    assert_eq!(session.line(), plain);
+    session.finish();
+    assert!(outcome.is_ok(), "{view}, {call}");
+    let used = used(&daemon, "hints") / 2;
+    assert!(!disclosed || used >= pieces - 4, "{view}, {call}: {used} of {pieces}");
+}
+
+fn check_mpi(build: fn(&Path) -> anyhow::Result<Mpi>, calls: &[&str]) {
     in_lab(|lab| {
-        let Some(mpi) = tip_rig::or_skip(Mpi::build(&lab.scratch(""))) else { return };
-        let _daemon = lab.daemon(&[]);
-        for view in ["nested", "subarray", "darray", "indexed", "struct"] {
-            // One tile of the view. A read at the start of a file sets off the kernel's readahead.
-            let file = lab.file(view, 2 * 509 * 2 * PAGE);
-            let plain = output_of(&mut command(&mpi.command(false, &file, view))).unwrap();
-            let pieces: u64 = plain.split(' ').next().unwrap().parse().unwrap();
-            let file = lab.file(&format!("{view}-cold"), 2 * 509 * 2 * PAGE);
-            let mut session = Session::start(command(&mpi.command(true, &file, view)).arg("1"));
-            let disclosed = std::panic::catch_unwind(|| {
-                let with_readahead = 2 * pieces * PAGE..=(2 * pieces + 4) * PAGE;
-                eventually(|| cached(&file), |bytes| with_readahead.contains(bytes));
-            });
-            fs::write(file.with_extension("go"), "").unwrap();
-            assert_eq!(session.line(), plain);
-            session.finish();
-            assert!(disclosed.is_ok(), "{view}");
+        let Some(mpi) = tip_rig::or_skip(build(&lab.scratch(""))) else { return };
+        for view in ["nested", "subarray", "darray", "indexed", "struct", "distant"] {
+            check_view(lab, &mpi, view, [view, "plain"], true);
         }
+        for call in calls {
+            check_view(lab, &mpi, &format!("{call}-12:30"), ["nested", call], true);
+        }
+        check_view(lab, &mpi, "collective", ["nested", "collective"], false);
     });
+}
+
+#[test]
+fn each_kind_of_view_and_read_is_disclosed_exactly_under_mpich() {
+    check_mpi(Mpi::build, &["nonblocking", "large", "split"]);
+}
+
+#[test]
+fn each_kind_of_view_and_read_is_disclosed_exactly_under_open_mpi() {
+    check_mpi(Mpi::build_open_mpi, &["nonblocking"]);
 }

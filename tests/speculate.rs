@@ -126,8 +126,9 @@ fn a_copy_that_spins_or_forks_without_end_is_dropped() {
         fs::write(lab.scratch("greedy"), text).unwrap();
         let marker = lab.scratch("greedy");
         let mut session = Session::start(script(lab, r#"exec $TIP sh "$0""#).arg(&marker));
-        eventually(|| processes_with(&marker), |count| *count > 4);
-        eventually(|| processes_with(&marker), |count| *count == 2);
+        eventually(|| processes_with(&marker), |count| *count > 5);
+        // The supervisor, the helper and the command are left.
+        eventually(|| processes_with(&marker), |count| *count == 3);
         assert_eq!(session.ask("go"), "go\n");
     });
 }
@@ -138,7 +139,7 @@ fn a_copy_dies_with_tip() {
         let cold = lab.file("cold", MIB);
         let mut command = script(lab, r#"exec $TIP sh -c 'cat "$0"; exec tail -f "$0"' "$0""#);
         let mut tip = command.arg(&cold).stdout(Stdio::null()).spawn().unwrap();
-        eventually(|| processes_with(&cold), |count| *count == 4);
+        eventually(|| processes_with(&cold), |count| *count == 5);
         tip.kill().unwrap();
         tip.wait().unwrap();
         eventually(|| processes_with(&cold), |count| *count == 0);

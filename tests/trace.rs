@@ -41,3 +41,14 @@ fn a_recording_has_every_read_and_hint_and_replays() {
         assert!(fail(&mut empty).contains("has no reads"));
     });
 }
+
+#[test]
+fn long_reads_take_no_more_memory_for_being_many() {
+    let trace = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&trace, (0..6).map(|n| format!("{} 524288\n", n * 600_000)).collect::<String>())
+        .unwrap();
+    let mut sim = std::process::Command::new("prlimit");
+    sim.arg("--data=400000000").arg(tip_rig::built("tip").unwrap()).arg("sim").arg(trace.path());
+    let run = succeed(sim.args(["--format=arc", "--cache-blocks=1000", "--policy=tip", "--json"]));
+    assert!(run.contains(r#""disk_reads":3145728,"#), "{run}");
+}

@@ -46,6 +46,7 @@ impl FromStr for Disk {
     }
 }
 
+/// Devices come and go, so one that cannot be read is left out.
 fn disks_in(folder: impl AsRef<Path>) -> Vec<Disk> {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     let mut disks: Vec<_> = entries
@@ -96,6 +97,16 @@ impl Disk {
             .unwrap_or_else(|| self.to_string())
     }
 
+    /// Its node in `/dev`.
+    pub fn node(self) -> PathBuf {
+        Path::new("/dev").join(self.name().replace('!', "/"))
+    }
+
+    /// The devices that are made of it.
+    pub fn holders(self) -> Vec<Self> {
+        disks_in(self.folder().join("holders"))
+    }
+
     /// Its size in sectors of 512 bytes.
     pub fn sectors(self) -> u64 {
         self.attribute("size").and_then(|size| size.parse().ok()).unwrap_or(0)
@@ -123,11 +134,17 @@ impl Disk {
         }
     }
 
+    /// The disks with this identity.
+    pub fn all_identified(identity: &str) -> Vec<Self> {
+        Self::all()
+            .into_iter()
+            .filter(|disk| disk.identity().as_deref() == Some(identity))
+            .collect()
+    }
+
     /// The one disk with this identity.
     pub fn identified(identity: &str) -> Result<Self> {
-        let same =
-            Self::all().into_iter().filter(|disk| disk.identity().as_deref() == Some(identity));
-        match same.collect::<Vec<_>>()[..] {
+        match Self::all_identified(identity)[..] {
             [disk] => Ok(disk),
             [] => bail!("no disk has the identity {identity:?}; connect it"),
             [one, other, ..] => bail!(
@@ -147,6 +164,13 @@ pub fn check_unused(path: &Path) -> Result<()> {
         }
         other => Ok(other.map(drop)?),
     }
+}
+
+/// Erases the signatures that [`signatures`] finds, wherever on the disk they are.
+pub fn wipe_signatures(path: &Path) -> Result<()> {
+    let output = Command::new("wipefs").args(["--all", "--force", "--"]).arg(path).output()?;
+    ensure!(output.status.success(), "wipefs: {}", String::from_utf8_lossy(&output.stderr).trim());
+    Ok(())
 }
 
 /// The kinds of file system, volume or partition table that a disk holds.

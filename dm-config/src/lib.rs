@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 pub mod disk;
+pub mod label;
 mod mapper;
 pub mod record;
 mod stats;

@@ -4,6 +4,8 @@ use std::fs::File;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use devicemapper::errors::Error as CoreError;
@@ -15,6 +17,10 @@ use nix::sys::stat::{Mode, SFlag, makedev, mknod};
 
 use crate::disk::Disk;
 use crate::table::Segment;
+
+/// How long udev is waited for once the kernel has made a change.
+const UDEV_PATIENCE: Duration = Duration::from_secs(5);
+const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// A device-mapper device, as it was when it was looked at.
 #[derive(Clone, Debug)]
@@ -38,6 +44,11 @@ impl Volume {
         self.uuid.starts_with("LVM-")
     }
 
+    /// Fails if the volume offers something that it would lose on dm-tip.
+    pub fn check_attachable(&self) -> Result<()> {
+        check_features(|name| self.disk.attribute(name))
+    }
+
     /// Keeps LVM's commands from changing the volume. In a name, a doubled dash stands for one.
     fn lock_group(&self) -> Result<Option<Flock<File>>> {
         let folder = Path::new("/run/lock/lvm");
@@ -58,10 +69,58 @@ impl Volume {
     }
 }
 
+fn check_features(attribute: impl Fn(&str) -> Option<String>) -> Result<()> {
+    for (name, feature) in
+        [("queue/atomic_write_unit_max_bytes", "atomic writes"), ("queue/dax", "DAX")]
+    {
+        ensure!(
+            attribute(name).is_none_or(|value| value == "0"),
+            "it offers {feature}, which dm-tip does not, and programs may rely on that; \
+             `tip daemon` works on it as it is"
+        );
+    }
+    Ok(())
+}
+
+/// Makes a call that ends with a wait for udev, which has no limit of its own. So it runs on another
+/// thread. `is_done` looks at whether the kernel has done its part, and `then` follows at once.
+fn with_udev(
+    call: impl FnOnce(&DM) -> Result<()> + Send + 'static,
+    is_done: impl Fn() -> bool,
+    then: impl FnOnce(),
+) -> Result<()> {
+    let (mapper, (answer, wait)) = (DM::new().map_err(explain)?, mpsc::channel());
+    // The answer cannot be sent if the wait is over.
+    std::thread::Builder::new().spawn(move || drop(answer.send(call(&mapper))))?;
+    let (mut then, mut done_at) = (Some(then), None);
+    loop {
+        match wait.recv_timeout(LOOK_INTERVAL) {
+            Err(mpsc::RecvTimeoutError::Timeout) => {}
+            other => return other?,
+        }
+        if let Some(then) = then.take_if(|_| is_done()) {
+            then();
+            done_at = Some(Instant::now());
+        }
+        if done_at.is_some_and(|at| at.elapsed() >= UDEV_PATIENCE) {
+            tracing::warn!(
+                "the change is made, but udev has not answered; check `udevadm control --ping`"
+            );
+            return Ok(());
+        }
+    }
+}
+
 fn explain(error: DmError) -> anyhow::Error {
     match error {
         DmError::Core(CoreError::Ioctl(.., errno)) => Errno::from_raw(*errno as i32).into(),
         other => anyhow!("{other}"),
+    }
+}
+
+fn warn_if_failed(result: Result<()>, consequence: &str) {
+    if let Err(error) = result {
+        tracing::warn!("{error:#}; {consequence}");
     }
 }
 
@@ -190,8 +249,22 @@ impl Mapper {
 
     /// With a table waiting, the kernel suspends, swaps and resumes within this one call. The file
     /// system need not be frozen for that, since no sector moves.
-    fn resume(&self, name: &str) -> Result<()> {
-        self.0.device_suspend(&id(name)?, with(DmFlags::DM_SKIP_LOCKFS)).map(drop).map_err(explain)
+    fn resume(&self, name: &str, then: impl FnOnce()) -> Result<()> {
+        let (own, unsettled) =
+            (name.to_owned(), DmFlags::DM_SUSPEND | DmFlags::DM_INACTIVE_PRESENT);
+        let resume = move |mapper: &DM| {
+            mapper
+                .device_suspend(&id(&own)?, with(DmFlags::DM_SKIP_LOCKFS))
+                .map(drop)
+                .map_err(explain)
+        };
+        // The kernel takes the waiting table before it suspends, so only the live one tells.
+        let (_, waiting) =
+            self.segments(name, DmFlags::DM_STATUS_TABLE | DmFlags::DM_QUERY_INACTIVE_TABLE)?;
+        let is_live = |now: Volume| {
+            !now.flags.intersects(unsettled) && (waiting.is_empty() || now.table == waiting)
+        };
+        with_udev(resume, || self.volume(name).is_ok_and(|now| now.is_some_and(is_live)), then)
     }
 
     /// Makes a device. If that fails, none is left.
@@ -201,18 +274,27 @@ impl Mapper {
         undisturbed(|| {
             let made = self.0.device_create(new, Some(uuid), DmOptions::default());
             let number = made.map_err(explain)?.device();
-            let made = self.load(name, table, DmFlags::empty()).and_then(|()| self.resume(name));
-            made.inspect_err(|_| drop(self.remove(name)))?;
+            let made =
+                self.load(name, table, DmFlags::empty()).and_then(|()| self.resume(name, || ()));
+            made.inspect_err(|_| warn_if_failed(self.remove(name), "an empty device is left"))?;
             // Where udev runs, it has made a link by now.
             let number = makedev(number.major.into(), number.minor.into());
-            let _ = mknod(&node(name), SFlag::S_IFBLK, Mode::S_IRUSR | Mode::S_IWUSR, number);
+            match mknod(&node(name), SFlag::S_IFBLK, Mode::S_IRUSR | Mode::S_IWUSR, number) {
+                Err(Errno::EEXIST) => {}
+                other => warn_if_failed(other.map_err(Into::into), "run `dmsetup mknodes`"),
+            }
             Ok(())
         })
     }
 
     /// Takes a device away. Its disks are not written to.
     pub fn remove(&self, name: &str) -> Result<()> {
-        self.0.device_remove(&id(name)?, DmOptions::default()).map_err(explain)?;
+        let own = name.to_owned();
+        let remove = move |mapper: &DM| {
+            mapper.device_remove(&id(&own)?, DmOptions::default()).map(drop).map_err(explain)
+        };
+        with_udev(remove, || self.volume(name).is_ok_and(|now| now.is_none()), || ())?;
+        // Where udev runs, it has taken the link away already.
         let _ = std::fs::remove_file(node(name));
         Ok(())
     }
@@ -241,7 +323,7 @@ impl Mapper {
     /// Puts in a table of the same layout while the volume is in use. If that fails, the old table
     /// stays live.
     pub fn swap(&self, volume: &Volume, table: &[Segment]) -> Result<()> {
-        let (_lock, name) =
+        let (lock, name) =
             (volume.lock_group().context("cannot lock its volume group")?, &volume.name);
         let unchanged = || {
             let now = self
@@ -252,10 +334,24 @@ impl Mapper {
         undisturbed(|| {
             self.check_swappable(&unchanged()?, table)?;
             self.load(name, table, volume.flags)?;
-            unchanged().and_then(|_| self.resume(name)).inspect_err(|_| {
-                let _ = id(name).map(|id| self.0.table_clear(&id));
-                let _ = self.resume(name);
+            // The lock goes as soon as the table is live, since udev's rules may run LVM.
+            let mut lock = lock;
+            unchanged().and_then(|_| self.resume(name, || lock = None)).inspect_err(|_| {
+                let cleared = id(name).and_then(|id| self.0.table_clear(&id).map_err(explain));
+                warn_if_failed(cleared.map(drop), "run `dmsetup clear`");
+                warn_if_failed(self.resume(name, || ()), "run `dmsetup resume`");
             })
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_volume_with_atomic_writes_is_refused() {
+        let with =
+            |unit: &str| super::check_features(|name| name.contains("atomic").then(|| unit.into()));
+        assert!(with("0").is_ok() && super::check_features(|_| None).is_ok());
+        assert!(with("16384").unwrap_err().to_string().contains("atomic writes"));
     }
 }

@@ -120,6 +120,7 @@ pub fn survey(mapper: Option<&Mapper>, device: Disk) -> Survey {
     let sectors =
         device.attribute("stat").and_then(|counts| counts.split_whitespace().nth(2)?.parse().ok());
     let (name, read_bytes) = (device.attribute("dm/name"), 512 * sectors.unwrap_or(0));
+    // The device may have just been removed.
     let status = mapper.zip(name.as_ref()).and_then(|(mapper, name)| mapper.status(name).ok());
     if let Some(status) = status.filter(|status| is_attached(status)) {
         return Survey { layout: Layout::DmTip, disks: from_target(&status), read_bytes };

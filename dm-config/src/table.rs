@@ -85,7 +85,12 @@ pub fn is_attached(table: &[Segment]) -> bool {
 
 /// A stripe over the first `sectors` of each of `disks`.
 pub fn striping(disks: &[String], chunk: u64, sectors: u64) -> Vec<Segment> {
-    let members: Vec<_> = disks.iter().map(|disk| format!("{disk} 0")).collect();
+    striping_from(0, disks, chunk, sectors)
+}
+
+/// The same, over those from sector `first` on.
+pub fn striping_from(first: u64, disks: &[String], chunk: u64, sectors: u64) -> Vec<Segment> {
+    let members: Vec<_> = disks.iter().map(|disk| format!("{disk} {first}")).collect();
     let words = format!("{} {chunk} {}", disks.len(), members.join(" "));
     vec![Segment { start: 0, length: sectors * disks.len() as u64, target: "tip".into(), words }]
 }

@@ -148,6 +148,7 @@ struct file_state {
 	u64 check_epoch;
 	u64 name_epoch;
 	u64 path_hash;
+	u64 name_hash;
 	u32 generation;
 	u32 managed;
 };

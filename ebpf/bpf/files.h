@@ -48,7 +48,9 @@ static __always_inline bool identify(struct address_space *mapping, struct file_
 struct climb {
 	struct dentry *dentry;
 	u64 path_hash;
+	/* Into this scratch slot. */
 	bool collect_names;
+	u32 slot;
 	bool found;
 };
 
@@ -63,12 +65,10 @@ static long climb(u32 depth, struct climb *walk)
 		.inode = BPF_CORE_READ(inode, i_ino),
 	};
 	u32 *root = bpf_map_lookup_elem(&roots, &key);
-	struct scratch *scratch = only(&scratches);
+	struct scratch *scratch = walk->collect_names ? scratch_at(walk->slot) : NULL;
 
-	if (!scratch)
-		return 1;
 	if (root) {
-		if (walk->collect_names)
+		if (scratch)
 			scratch->event.first = *root;
 		walk->found = *root != EXCLUDED;
 		return 1;
@@ -76,7 +76,7 @@ static long climb(u32 depth, struct climb *walk)
 	walk->dentry = BPF_CORE_READ(dentry, d_parent);
 	/* The kernel's hash of a name is salted with its directory. */
 	walk->path_hash = walk->path_hash * 31 + BPF_CORE_READ(dentry, d_name.hash_len);
-	if (walk->collect_names) {
+	if (scratch) {
 		u64 used = scratch->event.pages;
 		long length;
 
@@ -91,7 +91,18 @@ static long climb(u32 depth, struct climb *walk)
 	return walk->dentry == dentry;
 }
 
-/* The file's state, if it lies under a managed path. */
+/* Changes when the file itself is renamed or moved. */
+static __always_inline u64 name_hash(struct inode *inode)
+{
+	struct dentry *dentry = dentry_of(inode);
+
+	return BPF_CORE_READ(dentry, d_name.hash_len);
+}
+
+/*
+ * The file's state, if it lies under a managed path. A file that is moved in is noticed here. A new
+ * name for one that is managed already is noticed by a `recheck`, when its reader next has to wait.
+ */
 static __always_inline struct file_state *managed_state(struct inode *inode,
 							const struct file_id *id, bool recheck)
 {
@@ -99,7 +110,8 @@ static __always_inline struct file_state *managed_state(struct inode *inode,
 	struct file_state *state = bpf_map_lookup_elem(&files, &key);
 	u64 epoch = knob(KNOB_CHECK_EPOCH);
 
-	if (!state || recheck || state->check_epoch != epoch || state->generation != id->generation) {
+	if (!state || recheck || state->check_epoch != epoch || state->generation != id->generation ||
+	    (!state->managed && state->name_hash != name_hash(inode))) {
 		struct climb walk = { .dentry = dentry_of(inode) };
 		struct file_state fresh = { .check_epoch = epoch, .generation = id->generation };
 
@@ -107,6 +119,7 @@ static __always_inline struct file_state *managed_state(struct inode *inode,
 			bpf_loop(MAX_DEPTH, climb, &walk, 0);
 		fresh.managed = walk.found;
 		fresh.path_hash = walk.path_hash;
+		fresh.name_hash = name_hash(inode);
 		if (state && state->generation == id->generation && state->path_hash == walk.path_hash)
 			fresh.name_epoch = state->name_epoch;
 		if (state) {
@@ -129,13 +142,17 @@ static __always_inline void announce(struct inode *inode, const struct file_id *
 
 	if (!state || state->name_epoch == epoch)
 		return;
-	scratch = only(&scratches);
 	walk.dentry = dentry_of(inode);
-	if (!scratch || !walk.dentry)
+	if (!walk.dentry)
+		return;
+	walk.slot = claim_scratch();
+	scratch = scratch_at(walk.slot);
+	if (!scratch)
 		return;
 	scratch->event = (struct event){ .kind = EVENT_NAME, .file = *id };
 	bpf_loop(MAX_DEPTH, climb, &walk, 0);
 	bytes = scratch->event.pages;
 	if (!walk.found || bytes > PATH_MAX || emit(scratch, sizeof(struct event) + bytes, false))
 		state->name_epoch = epoch;
+	release_scratch(scratch);
 }

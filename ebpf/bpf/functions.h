@@ -2,23 +2,38 @@
 /* Probes on the kernel's functions, for kernels that lack the tracepoints, such as 6.1. */
 #pragma once
 
-/* `total` includes the `earlier` bytes that the call had read directly. */
-SEC("fexit/filemap_read")
-int BPF_PROG(after_read, struct kiocb *request, struct iov_iter *buffers, long earlier, long total)
+static __always_inline int read_has_ended(struct address_space *mapping, u64 end, long bytes)
 {
-	struct address_space *mapping = request->ki_filp->f_mapping;
-	u64 end = request->ki_pos, start = end - (total - earlier), hits;
+	u64 start = end - bytes, hits;
 	u32 shift = 12 + page_scale;
 	struct span span = { (u64)mapping, start >> shift, (end - 1) >> shift };
 	struct access access = {};
 
-	if (total <= earlier || !begin_read(&access, mapping, &span))
+	if (bytes <= 0 || !begin_read(&access, mapping, &span))
 		return 0;
 	access.event.skip = start - (span.first << shift);
-	access.event.bytes = end - start;
+	access.event.bytes = bytes;
 	hits = account(&access, mapping, &span, AFTER_CALL);
 	COUNT(hits, hits);
 	return 0;
+}
+
+/* `total` includes the `earlier` bytes that the call had read directly. */
+SEC("fexit/filemap_read")
+int BPF_PROG(after_read, struct kiocb *request, struct iov_iter *buffers, long earlier, long total)
+{
+	return read_has_ended(request->ki_filp->f_mapping, request->ki_pos, total - earlier);
+}
+
+/* From Linux 6.5, sendfile, splice and copy_file_range come here and not through filemap_read. */
+SEC("fexit/filemap_splice_read")
+int BPF_PROG(after_splice, struct file *file, void *position, void *pipe, unsigned long wanted,
+	     unsigned int flags, long bytes)
+{
+	u64 end = 0;
+
+	bpf_probe_read_kernel(&end, sizeof(end), position);
+	return read_has_ended(file->f_mapping, end, bytes);
 }
 
 SEC("fentry/filemap_fault")

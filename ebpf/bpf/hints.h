@@ -91,10 +91,10 @@ static __always_inline void take_hint(int fd, const void *message, u64 length)
 	struct task_struct *task = (void *)bpf_get_current_task();
 	struct event event = { .kind = EVENT_HINT, .pid = visible_pid(task) };
 	u64 before = sizeof(struct credentials);
-	struct scratch *scratch = only(&scratches);
+	struct scratch *scratch;
 	bool queued;
 
-	if (!scratch || !event.pid)
+	if (!event.pid)
 		return;
 	if (fd >= 0) {
 		struct file *file = file_of(task, fd);
@@ -110,11 +110,14 @@ static __always_inline void take_hint(int fd, const void *message, u64 length)
 		file = real_file(file);
 		event.pages = BPF_CORE_READ(file, f_inode, i_size);
 		before = 0;
-	} else {
-		copy_credentials(task, (void *)scratch->payload);
 	}
 	if (!length || length > MAX_MESSAGE_BYTES)
 		return;
+	scratch = scratch_at(claim_scratch());
+	if (!scratch)
+		return;
+	if (before)
+		copy_credentials(task, (void *)scratch->payload);
 	event.thread = BPF_CORE_READ(task, pid);
 	event.cgroup = bpf_get_current_cgroup_id();
 	event.uid = bpf_get_current_uid_gid();
@@ -122,6 +125,7 @@ static __always_inline void take_hint(int fd, const void *message, u64 length)
 	queued = take_room(event.uid, sizeof(event) + before + length) &&
 		 copy_message(scratch->payload + before, message, length) &&
 		 emit(scratch, sizeof(event) + before + length, true);
+	release_scratch(scratch);
 	if (queued)
 		follow(event.pid);
 	else

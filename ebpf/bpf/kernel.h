@@ -78,6 +78,7 @@ struct inode {
 	unsigned short i_mode;
 	struct super_block *i_sb;
 	unsigned long i_ino;
+	unsigned int i_nlink;
 	long long i_size;
 	u32 i_generation;
 	struct hlist_head i_dentry;
@@ -114,6 +115,7 @@ struct signal_struct { atomic_t live; };
 typedef struct { u64 val; } kernel_cap_t;
 
 struct cred {
+	kuid_t uid;
 	kuid_t fsuid;
 	kgid_t fsgid;
 	kernel_cap_t cap_effective;
@@ -129,6 +131,7 @@ struct task_struct {
 	struct task_struct *real_parent;
 	struct task_struct *group_leader;
 	struct pid *thread_pid;
+	const struct cred *real_cred;
 	const struct cred *cred;
 	struct files_struct *files;
 	struct signal_struct *signal;

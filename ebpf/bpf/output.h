@@ -31,15 +31,22 @@ struct {
 	__uint(max_entries, RING_BYTES);
 } ring SEC(".maps");
 
-/* Room to build an event of variable length. */
+/*
+ * Room to build an event of variable length. A program stays on its processor, but may be preempted
+ * by another, so each claims a slot. The kernel runs no program twice at once on one processor, and
+ * there are as many slots as programs that use one.
+ */
+#define SCRATCH_SLOTS 8
+
 struct scratch {
 	struct event event;
 	u8 payload[sizeof(struct credentials) + MAX_MESSAGE_BYTES];
+	u64 claimed;
 };
 
 DEFINE_MAP(counters, PERCPU_ARRAY, 1, u32, struct counters);
 DEFINE_MAP(knobs, ARRAY, KNOB_COUNT, u32, u64);
-DEFINE_MAP(scratches, PERCPU_ARRAY, 1, u32, struct scratch);
+DEFINE_MAP(scratches, PERCPU_ARRAY, SCRATCH_SLOTS, u32, struct scratch);
 
 /* The only element of a one-element array. */
 static __always_inline void *only(void *map)
@@ -56,6 +63,29 @@ static __always_inline void *only(void *map)
 		if (all)					\
 			all->field += (amount);			\
 	} while (0)
+
+static __always_inline struct scratch *scratch_at(u32 slot)
+{
+	return bpf_map_lookup_elem(&scratches, &slot);
+}
+
+/* Returns a slot, or one that does not exist. Global, so that the verifier checks the loop once. */
+__noinline u32 claim_scratch(void)
+{
+	for (u32 slot = 0; slot < SCRATCH_SLOTS; slot++) {
+		struct scratch *scratch = scratch_at(slot);
+
+		if (scratch && !__sync_val_compare_and_swap(&scratch->claimed, 0, 1))
+			return slot;
+	}
+	COUNT(lost_events, 1);
+	return SCRATCH_SLOTS;
+}
+
+static __always_inline void release_scratch(struct scratch *scratch)
+{
+	__sync_lock_test_and_set(&scratch->claimed, 0);
+}
 
 static __always_inline u64 knob(u32 which)
 {

@@ -32,7 +32,7 @@ static __always_inline bool is_cold(const struct task_state *state)
 /* Reports the remembered hits, ahead of `miss`. */
 static __always_inline void recall(struct task_state *state, const struct event *miss)
 {
-	struct scratch *scratch = state->touches ? only(&scratches) : NULL;
+	struct scratch *scratch = state->touches ? scratch_at(claim_scratch()) : NULL;
 
 	if (scratch) {
 		scratch->event = *miss;
@@ -41,6 +41,7 @@ static __always_inline void recall(struct task_state *state, const struct event 
 		scratch->event.pages = state->touches < RECALLED ? state->touches : RECALLED;
 		bpf_probe_read_kernel(scratch->payload, sizeof(state->touch), state->touch);
 		emit(scratch, sizeof(struct event) + sizeof(state->touch), false);
+		release_scratch(scratch);
 	}
 	state->touches = 0;
 	state->has_missed = true;

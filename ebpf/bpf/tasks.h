@@ -24,6 +24,8 @@ struct task_state {
 	u64 io_switch_at;
 	/* How long it has slept in its latest run of such sleeps. */
 	u64 slept;
+	/* It lost the processor just after that, so the time since says nothing. */
+	u64 preempted;
 	/* The read in progress. The kernel reports it again for each batch of folios. */
 	u64 mapping;
 	u64 index;
@@ -127,8 +129,9 @@ static __always_inline void begin_io_sleep(struct task_state *state)
 {
 	u64 now = bpf_ktime_get_ns();
 
-	if (now - state->io_switch_at > STALL_GAP_NS)
+	if (now - state->io_switch_at > STALL_GAP_NS && !state->preempted)
 		state->slept = 0;
+	state->preempted = false;
 	state->io_switch_at = now;
 }
 
@@ -141,18 +144,25 @@ static __always_inline void end_io_sleep(struct task_state *state)
 	state->io_switch_at = now;
 }
 
+static __always_inline void note_preemption(struct task_state *state)
+{
+	if (state->slept && bpf_ktime_get_ns() - state->io_switch_at <= STALL_GAP_NS)
+		state->preempted = true;
+}
+
 /*
  * How long the task has just waited for data, of which it has since copied `copied` pages. Reads that
  * did not sleep do not read the clock.
  */
 static __always_inline u64 take_stall(struct task_state *state, u64 copied)
 {
-	u64 slept = state->slept;
+	u64 slept = state->slept, preempted;
 
 	if (!slept)
 		return 0;
-	state->slept = 0;
-	if (bpf_ktime_get_ns() - state->io_switch_at > STALL_GAP_NS + copied * COPY_NS)
+	preempted = state->preempted;
+	state->slept = state->preempted = 0;
+	if (!preempted && bpf_ktime_get_ns() - state->io_switch_at > STALL_GAP_NS + copied * COPY_NS)
 		return 0;
 	COUNT(stalls, 1);
 	COUNT(stall_ns, slept);
@@ -166,4 +176,11 @@ static __always_inline void finish_read(struct task_state *state)
 		state->likely_hits = 0;
 	}
 	state->mapping = 0;
+}
+
+/* The task sleeps for something other than I/O, so it is in no read. */
+static __always_inline void end_run(struct task_state *state)
+{
+	state->preempted = false;
+	finish_read(state);
 }

@@ -95,7 +95,8 @@ static __always_inline void emit_named(struct access *access, struct address_spa
 	struct file_id *id = &access->event.file;
 
 	if (!descendants_only)
-		announce(mapping->host, id, managed_state(mapping->host, id, false));
+		announce(mapping->host, id,
+			 managed_state(mapping->host, id, access->event.stall_ns != 0));
 	emit(&access->event, sizeof(access->event), urgent);
 }
 
@@ -104,7 +105,8 @@ static __always_inline void sign(struct event *event, const struct task_state *s
 	event->pid = state->pid;
 	event->owner = state->owner;
 	event->thread = bpf_get_current_pid_tgid();
-	event->uid = bpf_get_current_uid_gid();
+	/* Not the credentials in effect: overlayfs reads with those of whoever mounted it. */
+	event->uid = bpf_get_current_task_btf()->real_cred->uid.val;
 	event->cgroup = state->cgroup;
 	__builtin_memcpy(event->name, bpf_get_current_task_btf()->group_leader->comm, NAME_BYTES);
 	if (recording)
@@ -213,8 +215,10 @@ int BPF_PROG(on_switch, bool preempted, struct task_struct *prev, struct task_st
 
 	if (state && BPF_CORE_READ_BITFIELD(prev, in_iowait))
 		begin_io_sleep(state);
-	else if (state && !preempted)
-		finish_read(state);
+	else if (state && preempted)
+		note_preemption(state);
+	else if (state)
+		end_run(state);
 	if (BPF_CORE_READ_BITFIELD(next, in_iowait)) {
 		state = bpf_task_storage_get(&tasks, next, 0, 0);
 		if (state)
@@ -308,8 +312,14 @@ static __always_inline int direct(struct address_space *mapping, u64 bytes)
 {
 	u64 epoch = knob(KNOB_CHECK_EPOCH);
 	struct access access = {};
+	struct file_id key = {};
 
 	if (!begin(&access, mapping) || !is_workload(access.state))
+		return 0;
+	/* A nameless file, such as `tip doctor` tries the probes on, counts only if it is a root. */
+	key.device = access.event.file.device;
+	key.inode = access.event.file.inode;
+	if (!mapping->host->i_nlink && !bpf_map_lookup_elem(&roots, &key))
 		return 0;
 	COUNT(direct_bytes, bytes);
 	if (access.state->direct_epoch != epoch) {

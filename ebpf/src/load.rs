@@ -4,7 +4,7 @@ use std::mem::MaybeUninit;
 use std::os::unix::fs::MetadataExt;
 
 use libbpf_rs::btf::Btf;
-use libbpf_rs::btf::types::Typedef;
+use libbpf_rs::btf::types::{Func, Typedef};
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{ErrorKind, MapHandle};
 use tip_engine::Sampling;
@@ -167,6 +167,7 @@ impl Tracer {
         for program in [&mut progs.after_read, &mut progs.before_fault, &mut progs.after_map] {
             program.set_autoload(!kernel.reads);
         }
+        progs.after_splice.set_autoload(!kernel.reads && kernel.splices_apart);
         progs.on_direct.set_autoload(direct && kernel.direct);
         progs.before_direct.set_autoload(direct && !kernel.reads && !kernel.direct);
         let loaded = open.load()?;
@@ -206,6 +207,7 @@ impl Tracer {
             &programs.on_map,
             &programs.on_direct,
             &programs.after_read,
+            &programs.after_splice,
             &programs.before_fault,
             &programs.after_map,
             &programs.before_direct,
@@ -224,6 +226,8 @@ struct Tracepoints {
     reads: bool,
     direct: bool,
     prctl: bool,
+    /// It has a function of its own for splicing from the page cache.
+    splices_apart: bool,
 }
 
 impl Tracepoints {
@@ -234,8 +238,11 @@ impl Tracepoints {
                 btf.type_by_name::<Typedef>(&format!("btf_trace_{name}")).is_some()
             })
         };
+        let splice = btf.as_ref().and_then(|btf| btf.type_by_name::<Func>("filemap_splice_read"));
         Self {
-            reads: has("mm_filemap_get_pages"),
+            // The variable lets 6.12 test the probes that 6.5 to 6.11 get.
+            reads: has("mm_filemap_get_pages") && std::env::var_os("TIP_BPF_FUNCTIONS").is_none(),
+            splices_apart: splice.is_some(),
             direct: has("iomap_dio_rw_begin"),
             prctl: has("task_prctl_unknown"),
         }

@@ -41,6 +41,18 @@ pub struct Top {
 }
 
 impl Top {
+    /// The file systems of the managed ones among `tops`, if one tracer can take them all.
+    pub fn file_systems(tops: &[Self]) -> Result<Vec<DeviceId>, Error> {
+        let managed = tops.iter().filter(|top| top.number.is_some());
+        let mut devices: Vec<_> = managed.map(|top| top.file_system).collect();
+        devices.sort();
+        devices.dedup();
+        if tops.len() > MAX_ROOTS || devices.len() > MAX_DEVICES {
+            return Err(Error::TooMany);
+        }
+        Ok(devices)
+    }
+
     /// The managed tree number 0, in one device.
     pub fn of(status: &std::fs::Metadata) -> Self {
         use std::os::unix::fs::MetadataExt;
@@ -138,13 +150,7 @@ impl Tracer {
 
     /// Replaces the managed and excluded paths. If they are too many, the old ones stay.
     pub fn set_roots(&self, tops: &[Top]) -> Result<(), Error> {
-        let managed = tops.iter().filter(|top| top.number.is_some());
-        let mut wanted: Vec<_> = managed.map(|top| top.file_system).collect();
-        wanted.sort();
-        wanted.dedup();
-        if tops.len() > MAX_ROOTS || wanted.len() > MAX_DEVICES {
-            return Err(Error::TooMany);
-        }
+        let wanted = Top::file_systems(tops)?;
         let mut devices = self.devices.lock().expect("no holder panics");
         let mut stale: HashSet<_> = self.maps.roots.keys().collect();
         for top in tops {
@@ -192,7 +198,9 @@ impl Tracer {
     pub fn configure(&self, cgroup: Option<CgroupId>, sampling: Sampling, contested: bool) {
         let key = cgroup.map_or(0, |cgroup| cgroup.0).to_ne_bytes();
         let value = [sampling.threshold, contested.into()].map(u32::to_ne_bytes);
-        let _ = self.maps.cgroups.update(&key, value.as_flattened(), MapFlags::ANY);
+        if let Err(error) = self.maps.cgroups.update(&key, value.as_flattened(), MapFlags::ANY) {
+            tracing::warn!("a cgroup's reads are sampled as the machine's are: {error}");
+        }
         self.new_epoch(knob::KNOB_FOLLOW_EPOCH);
     }
 
@@ -208,7 +216,10 @@ impl Tracer {
         let mut key = file_key(file.device, file.inode);
         key[12..].copy_from_slice(&file.generation.to_ne_bytes());
         let map = &self.maps.looped;
-        let _ = if looped { map.update(&key, &[1], MapFlags::ANY) } else { map.delete(&key) };
+        let set = if looped { map.update(&key, &[1], MapFlags::ANY) } else { map.delete(&key) };
+        if let Err(error) = set {
+            tracing::debug!("cannot tell the probes of a loop: {error}");
+        }
         self.set(knob::KNOB_LOOPS, map.keys().count() as u64);
     }
 
@@ -223,6 +234,7 @@ impl Tracer {
             bits.take_if(|_| page % 64 == 0);
             let bits = *bits.get_or_insert_with(|| {
                 let key = [file, page / 64].map(u64::to_ne_bytes);
+                // After an error nothing is dropped, which is safe.
                 let value =
                     self.maps.fresh.lookup(key.as_flattened(), MapFlags::ANY).ok().flatten();
                 let group = value.and_then(|value| take::<group>(&mut &value[..]));
@@ -279,7 +291,11 @@ impl Tracer {
 
     /// Sums the counters over all processors.
     pub fn counters(&self) -> Counters {
-        let values = self.maps.counters.lookup_percpu(&[0; 4], MapFlags::ANY).ok().flatten();
+        let values = self.maps.counters.lookup_percpu(&[0; 4], MapFlags::ANY);
+        let values = values.unwrap_or_else(|error| {
+            tracing::warn!("cannot read the probes' counters: {error}");
+            None
+        });
         let cpus: Vec<counters> =
             values.iter().flatten().filter_map(|cpu| take(&mut &cpu[..])).collect();
         let sum = |field: fn(&counters) -> u64| cpus.iter().map(field).sum::<u64>();

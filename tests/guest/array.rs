@@ -120,7 +120,7 @@ fn create_refuses_what_it_would_harm() {
         assert!(error.contains(cause), "{error}");
     }
     let plan = sh("tip array create new /dev/vda /dev/vdc --force --dry-run");
-    assert!(plan.contains("0 4194304 tip 2 128 "), "{plan}");
+    assert!(plan.contains("0 4190208 tip 2 128 "), "{plan}");
     assert_eq!(sh("dmsetup ls; test ! -e $TIP_RECORDS"), "No devices found");
 
     sh(
@@ -203,4 +203,80 @@ fn after_a_reboot() {
         ));
         assert_eq!(targets("kept"), target);
     }
+}
+
+#[test]
+#[ignore = "runs in the guest"]
+fn quick_labels_hide_the_file_system_and_rebuild_a_lost_record() {
+    begin();
+    let uuid = sh("tip array create new /dev/vd{b,a} >/dev/null; mkfs.ext4 -q /dev/mapper/new 64M
+                   blkid -ps UUID -o value /dev/mapper/new");
+    assert_eq!(sh("blkid -ps TYPE -o value /dev/vd{a,b} | xargs"), "LVM1_member LVM1_member");
+    let table = sh("dmsetup table new");
+    assert!(table.ends_with(" 2048"), "{table}");
+    sh("dmsetup remove new; mv $TIP_RECORDS/new.json lost; rm /dev/mapper/new || true");
+    assert!(refusal("tip array create other /dev/vda").contains("disk 2 of the array new"));
+    assert!(refusal("tip array recover /dev/vda").contains("disk 1 of 2 is missing"));
+    assert!(
+        !sh("tip array recover; cmp lost $TIP_RECORDS/new.json; tip array status")
+            .contains("Warning")
+    );
+    assert_eq!(
+        (sh("dmsetup table new"), sh("blkid -ps UUID -o value /dev/mapper/new")),
+        (table, uuid)
+    );
+}
+
+#[test]
+#[ignore = "runs in the guest"]
+fn quick_an_array_without_labels_assembles_whole_and_is_warned_of() {
+    begin();
+    create("plain", "0 4194304 striped 2 128 /dev/vdb 0 /dev/vda 0");
+    reads::write_file("data".as_ref(), 1 << 20, 1).unwrap();
+    let record = tip_rig::top_folder().join("tests/fixtures/0.1.0/arrays/old.json");
+    let status = sh(&format!(
+        "dd if=data of=/dev/mapper/plain bs=1M oflag=direct; dmsetup remove plain
+         mkdir -p $TIP_RECORDS; cp {record:?} $TIP_RECORDS; tip array assemble; cmp -n 1M data /dev/mapper/old
+         tip array detach old; tip array attach old; cmp {record:?} $TIP_RECORDS/old.json; tip array status"
+    ));
+    assert!(status.contains("no labels") && status.contains("copy the data"), "{status}");
+    assert_eq!(sh("blockdev --getsz /dev/mapper/old"), "4194304");
+}
+
+#[test]
+#[ignore = "runs in the guest"]
+fn a_disk_that_has_been_replaced_is_not_assembled_and_a_forced_one_is_saved() {
+    begin();
+    sh("mkfs.ext4 -q /dev/vda; head -c 1M /dev/vda >start; tip array create new /dev/vd{a,b} --force
+        cmp start $TIP_RECORDS/new.*.disk-0.overwritten; dmsetup remove new; blkdiscard -f /dev/vdb");
+    assert!(refusal("tip array assemble").contains("vdb is not labelled as its disk 2"));
+}
+
+#[test]
+#[ignore = "runs in the guest"]
+fn a_linear_segment_of_odd_length_takes_whole_requests() {
+    begin();
+    create("odd", "0 99999 linear /dev/vda 0");
+    sh("tip array attach odd; dd if=/dev/mapper/odd of=/dev/null iflag=direct bs=64k count=4");
+    assert_eq!(total("odd", "demand"), 4);
+}
+
+#[test]
+#[ignore = "runs in the guest"]
+fn a_udev_that_never_answers_holds_up_neither_the_swap_nor_lvm() {
+    begin();
+    sh(
+        "vgcreate -q vg /dev/vda /dev/vdb; lvcreate -qy -i2 -L32M -n data vg; mkdir -p /run/udev; touch /run/udev/control",
+    );
+    let output = std::thread::scope(|scope| {
+        let tip = built("tip").unwrap();
+        let attach = scope.spawn(move || {
+            tip_rig::shell(&format!("timeout -sKILL 40 {tip:?} array attach vg-data 2>&1"))
+        });
+        until(|| targets("vg-data") == "tip");
+        sh("rm /run/udev/control; flock -w 3 /run/lock/lvm/V_vg true");
+        attach.join().unwrap().unwrap()
+    });
+    assert!(output.contains("udev has not answered"), "{output}");
+    sh("vgremove -qy vg");
 }

@@ -175,3 +175,30 @@ fn the_doctor_and_the_dashboard_see_dm_tip() {
         assert_eq!(prometheus.query(query).unwrap().len(), DISKS.len(), "{query}");
     }
 }
+
+#[test]
+#[ignore = "runs in the guest"]
+fn splices_are_seen_by_the_probes_on_functions() {
+    begin();
+    mount("mkfs.ext4 -qb4096", DISKS[0]);
+    scattered_file();
+    let daemon = Daemon::start_with(&[("TIP_BPF_FUNCTIONS", "1")], MOUNT.as_ref(), &[]).unwrap();
+    sh(&format!("{0} --way sendfile; {0} --way sendfile", reader()));
+    let pages =
+        ["hit", "miss"].map(|fate| daemon.count(&format!("/reads/{fate}_bytes")).unwrap() / 4096);
+    assert_eq!(pages, [400, 400]);
+}
+
+#[test]
+#[ignore = "runs in the guest"]
+fn under_btrfs_the_doctor_says_that_dm_tip_is_not_used() {
+    begin();
+    stripe("a");
+    sh("tip array attach a; modprobe btrfs");
+    mount("mkfs.btrfs -q", "/dev/mapper/a");
+    let report = sh(&format!("tip doctor {MOUNT}"));
+    assert!(
+        report.contains("not used under btrfs") && !report.contains("holds the prefetches"),
+        "{report}"
+    );
+}

@@ -32,14 +32,14 @@ fn buffers_go_to_whoever_gains_most() {
     let daemon = yard.daemon().unwrap();
     let hints = Help::Hints(Some(&daemon));
     let [small, large] = [36, 56].map(|memory| yard.compete(memory, hints).unwrap());
-    assert!(small[0] < 0.8 && small[1] > 0.9 && large[1] < 0.2, "{small:?} {large:?}");
+    assert!(small[0] < 0.8 && small[1] > 0.9 && large[1] < 0.1, "{small:?} {large:?}");
     let misses = yard.backups(&[(hints, true)]).unwrap();
     assert!(misses[0] <= 1.1, "{misses:?}");
 }
 
 #[test]
 #[ignore = "runs in the guest"]
-fn the_reader_pays_and_its_limit_is_followed() {
+fn quick_the_reader_pays_and_its_limit_is_followed() {
     let yard = yard(FileSystem::Ext4);
     let (daemon, path) = (yard.daemon().unwrap(), yard.file(0, 24).unwrap());
     let [home, cgroup] = ["daemon", "reader"].map(|name| Cgroup::new(name, 512).unwrap());

@@ -3,10 +3,12 @@
  * An MPI program that knows nothing of tip. Each rank sets a view of 8 KiB pieces, and reads it one
  * piece at a time. It prints the number of pieces and their checksum.
  *
- * Usage: mpi-reader FILE VIEW [PIECES], where VIEW is nested, subarray, darray, indexed or struct,
- * and PIECES is how many each rank reads before it waits for FILE.go to exist.
+ * Usage: mpi-reader FILE VIEW [PIECES [CALL]], where VIEW is nested, subarray, darray, indexed, struct
+ * or distant, and PIECES is how many each rank reads before it waits for FILE.go to exist. CALL is
+ * how it reads the first: nonblocking, large, collective, or split with collective buffering off.
  */
 #include <mpi.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -25,7 +27,14 @@ static MPI_Datatype make_view(const char *kind, MPI_Datatype piece, int rank, in
 	MPI_Datatype inner, outer, view, members[2] = { piece };
 
 	MPI_Type_vector(8, 1, 9 * ranks, piece, &inner);
-	if (!strcmp(kind, "subarray")) {
+	if (!strcmp(kind, "distant")) {
+		/* Its lower bound is past its extent. */
+		at[0] = (90 + 4 * rank) * PIECE;
+		MPI_Type_create_hindexed_block(1, 1, at, piece, &outer);
+		MPI_Type_create_resized(outer, at[0], 29 * PIECE, &view);
+		MPI_Type_commit(&view);
+		return view;
+	} else if (!strcmp(kind, "subarray")) {
 		MPI_Type_create_subarray(3, sizes, parts, starts, MPI_ORDER_C, piece, &outer);
 	} else if (!strcmp(kind, "darray")) {
 		MPI_Type_create_darray(18, 13 * rank, 3, sizes, ways, blocks, grid, MPI_ORDER_C, piece, &outer);
@@ -43,6 +52,27 @@ static MPI_Datatype make_view(const char *kind, MPI_Datatype piece, int rank, in
 	return view;
 }
 
+static void read_piece(MPI_File file, MPI_Offset at, void *to, MPI_Datatype piece, const char *call)
+{
+	MPI_Request request;
+
+	if (!strcmp(call, "nonblocking")) {
+		MPI_File_iread_at(file, at, to, 1, piece, &request);
+		MPI_Wait(&request, MPI_STATUS_IGNORE);
+	} else if (!strcmp(call, "split")) {
+		MPI_File_read_at_all_begin(file, at, to, 1, piece);
+		MPI_File_read_at_all_end(file, to, MPI_STATUS_IGNORE);
+	} else if (!strcmp(call, "collective")) {
+		MPI_File_read_at_all(file, at, to, 1, piece, MPI_STATUS_IGNORE);
+#if MPI_VERSION >= 4
+	} else if (!strcmp(call, "large")) {
+		MPI_File_read_at_c(file, at, to, 1, piece, MPI_STATUS_IGNORE);
+#endif
+	} else {
+		MPI_File_read_at(file, at, to, 1, piece, MPI_STATUS_IGNORE);
+	}
+}
+
 int main(int argc, char **argv)
 {
 	uint64_t words[PIECE / 8], own[2] = { 0 }, all[2];
@@ -50,12 +80,17 @@ int main(int argc, char **argv)
 	MPI_Datatype piece;
 	MPI_File file;
 	int rank, ranks;
+	const char *call = argc > 4 ? argv[4] : "";
 	char go[4096];
+	MPI_Info info;
 
 	MPI_Init(&argc, &argv);
 	MPI_Comm_rank(MPI_COMM_WORLD, &rank);
 	MPI_Comm_size(MPI_COMM_WORLD, &ranks);
-	if (argc < 3 || MPI_File_open(MPI_COMM_WORLD, argv[1], MPI_MODE_RDONLY, MPI_INFO_NULL, &file))
+	MPI_Info_create(&info);
+	if (!strcmp(call, "split"))
+		MPI_Info_set(info, "romio_cb_read", "disable");
+	if (argc < 3 || MPI_File_open(MPI_COMM_WORLD, argv[1], MPI_MODE_RDONLY, info, &file))
 		return MPI_Abort(MPI_COMM_WORLD, 1);
 	snprintf(go, sizeof(go), "%s.go", argv[1]);
 	MPI_Type_contiguous(PIECE, MPI_BYTE, &piece);
@@ -63,9 +98,17 @@ int main(int argc, char **argv)
 	MPI_File_get_size(file, &size);
 	MPI_File_set_view(file, 0, piece, make_view(argv[2], piece, rank, ranks), "native", MPI_INFO_NULL);
 	while (!MPI_File_get_byte_offset(file, own[0], &next) && next + PIECE <= size) {
-		while (argc > 3 && own[0] == strtoull(argv[3], NULL, 10) && access(go, F_OK))
+		bool waits = argc > 3 && own[0] == strtoull(argv[3], NULL, 10);
+
+		if (waits) {
+			MPI_Barrier(MPI_COMM_WORLD);
+			if (!rank && puts("waiting") >= 0)
+				fflush(stdout);
+		}
+		while (waits && access(go, F_OK))
 			usleep(10000);
-		MPI_File_read_at(file, own[0]++, words, 1, piece, MPI_STATUS_IGNORE);
+		read_piece(file, own[0], words, piece, own[0] ? "" : call);
+		own[0]++;
 		for (size_t i = 0; i < PIECE / 8; i++)
 			own[1] = own[1] * 31 + words[i];
 	}

@@ -155,8 +155,12 @@ impl Activities {
 }
 
 impl Controller {
-    /// Accounts for a read that came from the disk.
-    pub(crate) fn note_activity(&mut self, Access { pid, uid, name, read, .. }: &Access) {
+    /// Accounts for a read that came from the disk. A guess that is `in_doubt` claims no saving.
+    pub(crate) fn note_activity(
+        &mut self,
+        Access { pid, uid, name, read, .. }: &Access,
+        in_doubt: bool,
+    ) {
         let (extent, stall, idle) = (read.extent, read.stall.seconds(), self.issues_nothing());
         let Activities { programs, files, shadow, ends, balance, savings } = &mut self.activities;
         let before = ends[read.reader as usize % ends.len()].replace((extent.file, extent.end()));
@@ -166,7 +170,7 @@ impl Controller {
         let mut share =
             Activity { pid: *pid, uid: *uid, stall_seconds: stall, ..Activity::default() };
         if !read.missed {
-            let miss = self.engine.disk_time(extent.file.device).filter(|_| jumped);
+            let miss = self.engine.disk_time(extent.file.device).filter(|_| jumped && !in_doubt);
             share.prefetch_hit_bytes = extent.pages * PAGE_BYTES;
             share.saved_seconds = miss.map_or(0.0, |miss| miss - stall);
         } else {

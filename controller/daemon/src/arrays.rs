@@ -9,9 +9,10 @@ use tip_ebpf::device_name;
 use tip_engine::{DeviceId, Striping};
 
 use crate::controller::Controller;
+use crate::log::Logged;
 use crate::mailbox::Mailbox;
+use crate::privilege;
 use crate::roots::Territory;
-use crate::{privilege, say};
 
 /// On dm-tip, and elsewhere.
 const INTERVALS: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(2)];
@@ -50,7 +51,7 @@ fn look(devices: &BTreeSet<DeviceId>) -> Arrays {
     let mapper = disks
         .clone()
         .find_map(|(_, disk)| disk.attribute("dm/name"))
-        .and_then(|_| Mapper::open().ok());
+        .and_then(|_| Mapper::open().or_debug("dm-tip would go unnoticed"));
     disks.map(|(id, disk)| (id, tip_dm::survey(mapper.as_ref(), disk))).collect()
 }
 
@@ -59,6 +60,7 @@ pub(crate) fn watch(territory: &Territory, mailbox: Mailbox) -> std::io::Result<
     let mut devices = devices_of(territory);
     let (first, (confined, wait)) = (look(&devices), std::sync::mpsc::sync_channel(1));
     let watch = move || {
+        // The receiver waits for this.
         let _ = confined.send(privilege::confine_to_mapper());
         loop {
             let arrays = look(&devices);
@@ -81,7 +83,7 @@ impl Controller {
             let before = self.arrays.get(device).filter(|before| before.layout == Layout::DmTip);
             if now.layout == Layout::DmTip {
                 if before.is_none() {
-                    say!(
+                    tracing::info!(
                         "device {} is on dm-tip, with {} disks",
                         device_name(*device),
                         now.disks.len()
@@ -90,7 +92,7 @@ impl Controller {
                 self.engine
                     .striped(*device, Some(striping(&before.unwrap_or(now).disks, &now.disks)));
             } else if before.is_some() {
-                say!(
+                tracing::warn!(
                     "device {} is no longer on dm-tip; if LVM has put its own table back, run `tip array assemble`",
                     device_name(*device)
                 );

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{SigSet, Signal};
 use sd_notify::NotifyState;
 use tip_ebpf::{Scope, Tracer};
@@ -12,30 +12,65 @@ use tip_engine::{Config, DomainId, PAGE_BYTES};
 use crate::cache::Opener;
 use crate::config::{Origin, Settings};
 use crate::controller::{Controller, engine_for};
+use crate::coverage::Coverage;
 use crate::guess::{self, Guesses};
+use crate::log::{self, Logged};
 use crate::mailbox::Mailbox;
 use crate::memory::Gauge;
-use crate::roots::{self, Territory};
 use crate::serve::{http, socket::Claim};
 use crate::steward::{Reloader, Steward};
 use crate::text::printable;
-use crate::{arrays, heap, privilege, say};
+use crate::{arrays, heap, privilege};
 
-fn history_file(settings: &Settings, territory: &Territory) -> Result<PathBuf> {
-    let history = settings.history.clone().unwrap_or_else(|| guess::default_path(&territory.roots));
+fn history_file(settings: &Settings, coverage: &Coverage) -> Result<PathBuf> {
+    let default = || guess::default_path(&coverage.named.roots, &coverage.missing);
+    let history = settings.history.clone().unwrap_or_else(default);
     let history = std::path::absolute(history).context("give --history the name of a file")?;
+    let nearest = history.ancestors().find(|path| path.exists()).unwrap_or(&history);
     ensure!(
-        history.metadata().ok().is_none_or(|status| status.is_file()),
+        if nearest == history { nearest.is_file() } else { nearest.is_dir() },
         "the history {} is not a regular file; give --history the name of one",
         printable(&history)
     );
     Ok(history)
 }
 
+/// The settings, their paths and the history's file.
+fn prepare(origin: &Origin) -> Result<(Settings, Coverage, PathBuf)> {
+    let settings = origin.read()?;
+    let coverage = Coverage::find(&settings.paths, &settings.exclude)?;
+    // A service may start before its disks are mounted, but on a command line this is a slip.
+    if coverage.missing.len() == settings.paths.len() && origin.file.is_none() {
+        bail!("cannot manage {}: name a folder or file that exists", printable(&settings.paths[0]));
+    }
+    let history = history_file(&settings, &coverage)?;
+    Ok((settings, coverage, history))
+}
+
+/// Fails if the settings could not start a daemon, or hold a mistake that it would warn of.
+pub fn check(origin: &Origin) -> Result<()> {
+    let (settings, coverage, _) = prepare(origin)?;
+    settings.idle_excludes().try_for_each(|problem| Err(anyhow::Error::msg(problem)))?;
+    if let Some(address) = settings.metrics {
+        // The port itself may be a running daemon's.
+        std::net::TcpListener::bind((address.ip(), 0)).with_context(|| {
+            format!("cannot serve metrics at {address}; give an address of this machine")
+        })?;
+    }
+    Coverage { missing: coverage.missing, ..Coverage::default() }
+        .log_changes(&Coverage::default(), "");
+    Ok(())
+}
+
+fn notify(state: NotifyState) {
+    sd_notify::notify(&[state]).or_warn("cannot reach systemd");
+}
+
 fn obey_signals(signals: SigSet, reloader: Reloader, mailbox: Mailbox) -> std::io::Result<()> {
     let obey = move || {
-        let _ = privilege::renounce();
+        privilege::renounce_or_warn();
         while signals.wait() == Ok(Signal::SIGHUP) {
+            // The reload logs its own outcome.
             let _ = reloader.reload();
         }
         mailbox.post(|controller| controller.stopping = true);
@@ -47,9 +82,9 @@ fn obey_signals(signals: SigSet, reloader: Reloader, mailbox: Mailbox) -> std::i
 fn feed_watchdog(mailbox: Mailbox) -> std::io::Result<()> {
     let Some(limit) = sd_notify::watchdog_enabled() else { return Ok(()) };
     let feed = move || {
-        let _ = privilege::renounce();
+        privilege::renounce_or_warn();
         loop {
-            mailbox.ask(|_| ()).map(|()| sd_notify::notify(&[NotifyState::Watchdog]));
+            mailbox.ask(|_| ()).inspect(|()| notify(NotifyState::Watchdog));
             std::thread::sleep(limit / 3);
         }
     };
@@ -61,13 +96,15 @@ pub fn run(origin: Origin, socket: &Path) -> Result<()> {
     let signals: SigSet = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP].into_iter().collect();
     signals.thread_block()?;
     heap::limit_slack();
-    let settings = origin.read()?;
+    log::init(false);
+    log::exit_on_panic();
+    let (settings, coverage, history) = prepare(&origin)?;
+    settings.idle_excludes().for_each(|problem| tracing::warn!("{problem}"));
     let config = match settings.cache_size {
         Some(size) => Config::budgeted(size.as_u64() / PAGE_BYTES),
         None => Config::advisory(Gauge::Machine.limit()),
     };
-    let territory = Territory::find(&settings.paths, &settings.exclude)?;
-    let history = history_file(&settings, &territory)?;
+    let territory = &coverage.territory;
     tip_ebpf::check_support()?;
     let claim = Claim::new(socket)?;
     let metrics = http::listen(settings.metrics)?;
@@ -76,44 +113,48 @@ pub fn run(origin: Origin, socket: &Path) -> Result<()> {
     let tracer = Arc::new(Tracer::load(scope, engine.sampling(DomainId::FIRST))?);
     let mail = Mailbox::new()?;
     let mailbox = mail.0.clone();
-    let first_look = arrays::watch(&territory, mailbox.clone())?;
+    let first_look = arrays::watch(territory, mailbox.clone())?;
     let missing = privilege::confine().context("cannot drop capabilities")?;
     if !missing.is_empty() {
-        say!(
+        tracing::warn!(
             "other users' files may go unhelped; run as root, or add CAP_{}",
             missing.join(", CAP_")
         );
     }
 
-    let mut controller =
-        Controller::new(engine, Gauge::Machine, Opener::Managed(Arc::clone(&tracer)), mail)?;
-    controller.set_territory(territory.clone().into());
+    let mut controller = Controller::new(
+        engine,
+        Gauge::Machine,
+        Opener::Managed(Arc::clone(&tracer)),
+        mail,
+        usize::MAX,
+    )?;
+    controller.cover(&coverage);
     controller.take_surveys(first_look);
     controller.attach(Arc::clone(&tracer))?;
     controller.start_guessing(history)?;
     controller.apply(&settings);
-    let verb = if settings.observe { "observing" } else { "managing" };
-    roots::shown(&territory.roots).iter().for_each(|path| say!("{verb} {}", printable(path)));
+    coverage.log_changes(&Coverage::default(), settings.verb());
 
     let reloader =
-        Steward { origin, tracer, mailbox: mailbox.clone(), state: (settings, territory).into() }
+        Steward { origin, tracer, mailbox: mailbox.clone(), state: (settings, coverage).into() }
             .start()?;
     let address = metrics.map(|listener| http::serve(listener, mailbox.clone())).transpose()?;
-    address.inspect(|address| say!("metrics at http://{address}/metrics"));
+    address.inspect(|address| tracing::info!("metrics at http://{address}/metrics"));
     claim.serve(mailbox.clone(), reloader.clone(), address)?;
     obey_signals(signals, reloader, mailbox.clone())?;
     feed_watchdog(mailbox)?;
     heap::keep_trimmed()?;
-    let _ = sd_notify::notify(&[NotifyState::Ready]);
+    notify(NotifyState::Ready);
     controller.run();
 
-    let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    notify(NotifyState::Stopping);
     if controller.observe {
         controller
             .status(None, crate::status::Viewer::Root)
             .verdict_lines()
             .iter()
-            .for_each(|line| say!("{line}"));
+            .for_each(|line| tracing::info!("{line}"));
     }
     let guesses = controller.guesses.take();
     // With the mailbox closed, the predictors cannot be left waiting for room in it.

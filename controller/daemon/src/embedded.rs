@@ -5,15 +5,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use tip_ebpf::{Scope, Tracer};
 use tip_engine::{Config, DomainId, Pattern};
 
 use crate::cache::Opener;
 use crate::controller::{Controller, engine_for};
 use crate::hints::{Backlog, Target, Wish};
+use crate::log::Logged;
 use crate::mailbox::Mailbox;
 use crate::memory::Gauge;
-use crate::{progress, say};
+use crate::{heap, progress};
 
 /// How often an untraced command's progress is looked at.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(10);
@@ -29,20 +31,30 @@ pub struct Embedded {
 }
 
 fn say_reduced(cause: &dyn std::fmt::Display) {
-    say!("prefetching without tracing, so wrong hints and mapped reads go unnoticed: {cause}");
+    tracing::warn!(
+        "prefetching without tracing, so wrong hints and mapped reads go unnoticed: {cause}"
+    );
 }
 
 impl Embedded {
     /// Starts the controller's thread.
     pub fn start() -> Result<Self> {
+        Self::start_within(usize::MAX)
+    }
+
+    /// The same, with at most so many more threads to open and fetch files.
+    pub fn start_within(threads: usize) -> Result<Self> {
+        if getrlimit(Resource::RLIMIT_AS)?.0 != RLIM_INFINITY {
+            heap::share_one();
+        }
         let mail = Mailbox::new()?;
         let embedded = Self { mailbox: mail.0.clone() };
         std::thread::Builder::new().name("tip-control".into()).spawn(move || {
             let gauge = Gauge::own();
             let engine = engine_for(Config::advisory(gauge.limit()));
-            match Controller::new(engine, gauge, Opener::Own, mail) {
+            match Controller::new(engine, gauge, Opener::Own, mail, threads) {
                 Ok(mut controller) => controller.run(),
-                Err(error) => say!("cannot prefetch: {error:#}"),
+                Err(error) => tracing::warn!("cannot prefetch: {error:#}"),
             }
         })?;
         Ok(embedded)
@@ -76,6 +88,7 @@ impl Embedded {
             let (opening, large) =
                 self.mailbox.ask(|to| (to.hints.is_opening(), to.engine.holds(DomainId::FIRST)))?;
             if large {
+                // `follow` says what is lacking.
                 tip_ebpf::check_support().ok()?;
                 return self.start_tracing();
             }
@@ -88,8 +101,8 @@ impl Embedded {
     pub fn follow(&self, child: u32) {
         let may_trace = tip_ebpf::check_support().inspect_err(|error| say_reduced(error)).is_ok();
         let embedded = self.clone();
-        // Without the thread, prefetching stops at its first limit, which harms nothing.
-        let _ = std::thread::Builder::new().spawn(move || embedded.estimate(child, may_trace));
+        let thread = std::thread::Builder::new().spawn(move || embedded.estimate(child, may_trace));
+        thread.or_warn("only the first hints are prefetched");
     }
 
     /// Reports the command's byte count as its progress, until tracing takes over.
@@ -108,7 +121,8 @@ impl Embedded {
             } else if may_trace && wanted && look >= LOOKS_BEFORE_TRACING {
                 may_trace = false;
                 let embedded = self.clone();
-                let _ = std::thread::Builder::new().spawn(move || embedded.start_tracing());
+                let thread = std::thread::Builder::new().spawn(move || embedded.start_tracing());
+                thread.err().inspect(|error| say_reduced(error));
             }
         }
         Some(())

@@ -16,10 +16,16 @@ pub(crate) fn limit_slack() {
     }
 }
 
+/// Keeps all threads to one heap, since each further one reserves 64 MiB of address space.
+pub(crate) fn share_one() {
+    // SAFETY: it takes no pointer, and the allocator's own lock.
+    unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+}
+
 /// Starts the thread that returns the holes within the heaps.
 pub(crate) fn keep_trimmed() -> std::io::Result<()> {
     let trim = || {
-        let _ = crate::privilege::renounce();
+        crate::privilege::renounce_or_warn();
         loop {
             std::thread::sleep(INTERVAL);
             // SAFETY: it takes the allocator's own locks, and touches only free memory.

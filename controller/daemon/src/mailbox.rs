@@ -7,6 +7,7 @@ use std::time::Duration;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::controller::Controller;
+use crate::log::Logged;
 
 /// A sender waits when this many letters are unread.
 pub(crate) const MAX_LETTERS: usize = 4096;
@@ -30,8 +31,9 @@ impl Mailbox {
 
     /// Has the controller run `letter`, after the kernel's events up to now.
     pub fn post(&self, letter: impl FnOnce(&mut Controller) + Send + 'static) {
+        // Sending fails only once the controller has stopped.
         if self.letters.send(Box::new(letter)).is_ok() {
-            let _ = self.bell.write(1);
+            self.bell.write(1).or_warn("cannot wake the controller");
         }
     }
 
@@ -41,7 +43,12 @@ impl Mailbox {
         question: impl FnOnce(&mut Controller) -> T + Send + 'static,
     ) -> Option<T> {
         let (answer, wait) = mpsc::sync_channel(1);
+        // The answer cannot be sent if the wait is over.
         self.post(move |controller| drop(answer.send(question(controller))));
-        wait.recv_timeout(PATIENCE).ok()
+        let answer = wait.recv_timeout(PATIENCE);
+        if matches!(answer, Err(mpsc::RecvTimeoutError::Timeout)) {
+            tracing::warn!("the controller has not answered for {PATIENCE:?}");
+        }
+        answer.ok()
     }
 }

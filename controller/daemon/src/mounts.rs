@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 
 use tip_engine::DeviceId;
 
+use crate::log::Logged;
+
 pub(crate) const TABLE: &str = "/proc/self/mountinfo";
 
 /// One mount.
@@ -82,7 +84,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
 
 /// All mounts, each after the one that it lies on.
 pub fn all() -> Vec<Mount> {
-    let table = std::fs::read(TABLE).unwrap_or_default();
+    let table = std::fs::read(TABLE).or_warn("cannot list the mounts").unwrap_or_default();
     table.split(|byte| *byte == b'\n').filter_map(parse).collect()
 }
 

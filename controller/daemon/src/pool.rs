@@ -5,7 +5,11 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::Duration;
 
+use crate::log::Logged;
+
 const IDLE_LIFE: Duration = Duration::from_secs(10);
+/// The usual 2 MiB each would take much of a limited address space.
+const STACK_BYTES: usize = 256 << 10;
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -48,16 +52,15 @@ impl Pool {
         }
         state.threads += 1;
         drop(state);
-        let pool = self.clone();
+        let (pool, thread) = (self.clone(), std::thread::Builder::new().stack_size(STACK_BYTES));
         // If no thread can be had, the job waits for a busy one or for the next attempt.
-        if std::thread::Builder::new().name(self.name.into()).spawn(move || pool.work()).is_err() {
+        let started = thread.name(self.name.into()).spawn(move || pool.work());
+        if started.or_warn("prefetching is slowed, since no thread can be started").is_none() {
             self.state().threads -= 1;
         }
     }
 
     fn work(&self) {
-        // Jobs open and advise, and parse nothing.
-        let _raised = crate::privilege::raise();
         loop {
             let mut state = self.state();
             state.idle += 1;

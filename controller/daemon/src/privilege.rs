@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities};
 
+use crate::log::Logged;
+
 /// `docs/security.md` says what each is for.
 const KEPT: CapabilitySet = CapabilitySet::DAC_READ_SEARCH
     .union(CapabilitySet::DAC_OVERRIDE)
@@ -14,6 +16,8 @@ const KEPT: CapabilitySet = CapabilitySet::DAC_READ_SEARCH
     .union(CapabilitySet::SYS_PTRACE)
     .union(CapabilitySet::SETUID)
     .union(CapabilitySet::SETGID);
+
+const RAISING: &str = "other users' files go unhelped, since capabilities cannot be raised";
 
 static CONFINED: AtomicBool = AtomicBool::new(false);
 
@@ -38,6 +42,11 @@ pub(crate) fn confine_to_mapper() -> io::Result<()> {
     keep_only(if present { CapabilitySet::SYS_ADMIN } else { CapabilitySet::empty() })
 }
 
+/// Drops them all from a thread that needs none. If that fails, they are still not in effect.
+pub(crate) fn renounce_or_warn() {
+    renounce().or_warn("a thread cannot give up its capabilities");
+}
+
 /// Drops them all for good.
 pub(crate) fn renounce() -> io::Result<()> {
     keep_only(CapabilitySet::empty())
@@ -48,10 +57,11 @@ pub(crate) fn renounce() -> io::Result<()> {
 pub(crate) struct Raised(Option<CapabilitySets>, PhantomData<*const ()>);
 
 pub(crate) fn raise() -> Raised {
-    let before = CONFINED.load(Ordering::Relaxed).then(|| capabilities(None).ok()).flatten();
+    let before =
+        CONFINED.load(Ordering::Relaxed).then(|| capabilities(None).or_warn(RAISING)).flatten();
     let raised = |sets: &CapabilitySets| {
         let all = CapabilitySets { effective: sets.permitted, ..*sets };
-        sets.effective != sets.permitted && set_capabilities(None, all).is_ok()
+        sets.effective != sets.permitted && set_capabilities(None, all).or_warn(RAISING).is_some()
     };
     Raised(before.filter(raised), PhantomData)
 }

@@ -1,4 +1,5 @@
-//! What `/proc` tells of a command and its descendants, which needs no tracing.
+//! What `/proc` tells of a command and its descendants, which needs no tracing. A process may end
+//! at any moment, so what cannot be read counts as nothing.
 
 use std::fs::{read_dir, read_to_string};
 use std::time::Duration;

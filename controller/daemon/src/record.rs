@@ -51,7 +51,8 @@ struct Scribe<'a, W> {
 impl Recorder {
     /// Starts tracing. The reads of the process `daemon` are left out.
     pub fn new(paths: &[PathBuf], daemon: Option<u32>) -> Result<Self> {
-        let territory = Territory::find(paths, &[])?;
+        Territory::find(paths, &[])?;
+        let territory = crate::coverage::Coverage::find(paths, &[])?.territory;
         let tracer = Tracer::load(
             Scope::Recording(&territory.tops()),
             Sampling { block_shift: 0, threshold: 0 },
@@ -86,6 +87,8 @@ impl Recorder {
                 ))?;
             }
             if emptied && !stopping {
+                // A kill then loses only the last moment.
+                scribe.out.flush()?;
                 std::thread::sleep(POLL);
             }
         }

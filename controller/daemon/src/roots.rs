@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tip_ebpf::Top;
 
 use crate::cache::FileSystem;
+use crate::log::Logged;
 use crate::mounts::{self, Mount};
 use crate::text::printable;
 
@@ -54,6 +55,7 @@ fn roots_at(mounts: &[Mount], path: &Path) -> Result<Vec<Root>> {
                 .layers
                 .iter()
                 .map(|layer| layer.iter().chain(within.iter().skip(1)).collect());
+            // The folder need not be in every layer.
             let roots: Vec<_> =
                 layers.filter_map(|layer: PathBuf| root_at(mounts, &layer, &path).ok()).collect();
             ensure!(
@@ -73,8 +75,10 @@ fn roots_under(mounts: &[Mount], path: &Path) -> Result<Vec<Root>> {
     let local =
         mounts.iter().filter(|mount| mount.source.starts_with("/dev") || mount.kind == "overlay");
     let below = local.filter(|mount| mount.point.starts_with(&top) && mount.point != top);
-    let below: Vec<_> =
-        below.filter_map(|mount| roots_at(mounts, &mount.point).ok()).flatten().collect();
+    let below: Vec<_> = below
+        .filter_map(|mount| roots_at(mounts, &mount.point).or_debug(printable(&mount.point)))
+        .flatten()
+        .collect();
     match roots_at(mounts, path) {
         Err(error) if below.is_empty() => {
             Err(error.context(format!("cannot manage {}", printable(path))))

@@ -2,9 +2,11 @@
 
 use std::fs::File;
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, poll};
@@ -13,12 +15,15 @@ use tip_engine::PAGE_BYTES;
 
 use crate::config::{Origin, Settings};
 use crate::controller::Controller;
+use crate::coverage::Coverage;
 use crate::mailbox::Mailbox;
-use crate::roots::Territory;
-use crate::{mounts, privilege, say};
+use crate::text::printable;
+use crate::{mounts, privilege};
 
-/// The paths are looked at again this often, and after each change of the mounts.
-const INTERVAL_MS: u16 = 10_000;
+/// The paths are surveyed again after each change of the mounts, if a look at this interval finds
+/// that one has come or gone, and with their links after the longer one.
+const LOOK_MS: u16 = 2000;
+const SURVEY_INTERVAL: Duration = Duration::from_secs(30);
 /// A remount is over by then.
 const SETTLING: Duration = Duration::from_millis(500);
 
@@ -27,7 +32,7 @@ pub(crate) struct Steward {
     pub tracer: Arc<Tracer>,
     pub mailbox: Mailbox,
     /// What is in force.
-    pub state: Mutex<(Settings, Territory)>,
+    pub state: Mutex<(Settings, Coverage)>,
 }
 
 /// Asks for a reload, from a thread that may not read the file itself.
@@ -46,29 +51,37 @@ impl Reloader {
     }
 }
 
+/// What is at each named path, if anything.
+fn identities(settings: &Settings) -> Vec<Option<(u64, u64)>> {
+    let identity = |path: &PathBuf| path.metadata().ok().map(|is| (is.dev(), is.ino()));
+    settings.paths.iter().chain(&settings.exclude).map(identity).collect()
+}
+
 impl Steward {
-    fn occupy(&self, current: &mut Territory, new: Territory) -> Result<()> {
-        if *current != new {
-            let (tracer, territory) = (Arc::clone(&self.tracer), Arc::new(new.clone()));
+    fn occupy(&self, settings: &Settings, current: &mut Coverage, new: Coverage) -> Result<()> {
+        if (&current.territory, &current.missing) != (&new.territory, &new.missing) {
+            let (tracer, coverage) = (Arc::clone(&self.tracer), new.clone());
             // The controller must know of a root before it hears of the files there.
             let changed = self.mailbox.ask(move |controller| {
-                tracer.set_roots(&territory.tops()).map(|()| controller.set_territory(territory))
+                tracer.set_roots(&coverage.territory.tops()).map(|()| controller.cover(&coverage))
             });
             changed.context("the daemon is stopping")??;
-            *current = new;
         }
+        new.log_changes(current, settings.verb());
+        *current = new;
         Ok(())
     }
 
     fn reload(&self) -> Result<String> {
-        let (settings, territory) = &mut *self.state.lock().expect("no holder panics");
+        let (settings, coverage) = &mut *self.state.lock().expect("no holder panics");
         let (mut new, found) = {
             let _raised = privilege::raise();
             let new = self.origin.read()?;
-            let found = Territory::find(&new.paths, &new.exclude)?;
+            let found = Coverage::find(&new.paths, &new.exclude)?;
+            new.idle_excludes().for_each(|problem| tracing::warn!("{problem}"));
             (new, found)
         };
-        self.occupy(territory, found)?;
+        self.occupy(&new, coverage, found)?;
         let fixed = [
             ("metrics", std::mem::replace(&mut new.metrics, settings.metrics) != settings.metrics),
             (
@@ -85,24 +98,39 @@ impl Steward {
         let changed = fixed.into_iter().filter(|(_, changed)| *changed);
         let waiting: String =
             changed.map(|(name, _)| format!("; the change of `{name}` needs a restart")).collect();
-        Ok(format!("the configuration is reloaded{waiting}"))
+        let missing = coverage
+            .missing
+            .first()
+            .map(|path| format!("; {} does not exist yet", printable(path)));
+        Ok(format!("the configuration is reloaded{waiting}{}", missing.unwrap_or_default()))
     }
 
-    fn follow_mounts(&self, table: &File) -> ! {
-        let mut failed = false;
+    fn follow_paths(&self, table: &File) -> ! {
+        let (mut seen, mut searched_at, mut reported) = (Vec::new(), Instant::now(), Vec::new());
         loop {
-            if poll(&mut [PollFd::new(table.as_fd(), PollFlags::POLLPRI)], INTERVAL_MS) != Ok(0) {
+            let remounted =
+                poll(&mut [PollFd::new(table.as_fd(), PollFlags::POLLPRI)], LOOK_MS) != Ok(0);
+            if remounted {
                 std::thread::sleep(SETTLING);
             }
-            let (settings, territory) = &mut *self.state.lock().expect("no holder panics");
+            let (settings, coverage) = &mut *self.state.lock().expect("no holder panics");
             let _raised = privilege::raise();
-            let error = self
-                .occupy(territory, Territory::survey(&settings.paths, &settings.exclude).0)
-                .err();
-            if let Some(error) = error.as_ref().filter(|_| !failed) {
-                say!("new mounts are not managed: {error:#}");
+            let before = std::mem::replace(&mut seen, identities(settings));
+            let search = searched_at.elapsed() >= SURVEY_INTERVAL;
+            if search {
+                searched_at = Instant::now();
+            } else if !remounted && seen == before {
+                continue;
             }
-            failed = error.is_some();
+            let (new, mut errors) =
+                Coverage::survey(&settings.paths, &settings.exclude, (!search).then_some(coverage));
+            errors.extend(
+                self.occupy(settings, coverage, new).context("new mounts are not managed").err(),
+            );
+            let errors: Vec<_> = errors.iter().map(|error| format!("{error:#}")).collect();
+            let new = errors.iter().filter(|error| !reported.contains(*error));
+            new.for_each(|error| tracing::warn!("{error}"));
+            reported = errors;
         }
     }
 
@@ -113,18 +141,19 @@ impl Steward {
             (Arc::clone(&steward), mpsc::sync_channel::<SyncSender<_>>(0));
         std::thread::Builder::new()
             .name("tip-mounts".into())
-            .spawn(move || watcher.follow_mounts(&table))?;
+            .spawn(move || watcher.follow_paths(&table))?;
         std::thread::Builder::new().name("tip-reload".into()).spawn(move || {
             for answer in asked {
                 let outcome = steward
                     .reload()
                     .map_err(|error| anyhow::anyhow!("{error:#}; the old configuration stays"));
                 match &outcome {
-                    Ok(sentence) => say!("{sentence}"),
-                    Err(error) => say!("{error}"),
+                    Ok(sentence) => tracing::info!("{sentence}"),
+                    Err(error) => tracing::error!("{error}"),
                 }
                 let failed = outcome.is_err();
                 steward.mailbox.post(move |controller| controller.reload_failed = failed);
+                // It is logged, if the caller has left.
                 let _ = answer.send(outcome);
             }
         })?;
@@ -148,7 +177,7 @@ impl Controller {
 
     pub(crate) fn set_paused(&mut self, paused: bool) {
         if std::mem::replace(&mut self.paused, paused) != paused {
-            say!("{}", if paused { "paused" } else { "resumed" });
+            tracing::info!("{}", if paused { "paused" } else { "resumed" });
             self.change_mode();
         }
     }
@@ -159,8 +188,9 @@ impl Controller {
         self.take_census_soon();
     }
 
-    pub(crate) fn set_territory(&mut self, territory: Arc<Territory>) {
-        self.territory = territory;
+    pub(crate) fn cover(&mut self, coverage: &Coverage) {
+        self.territory = Arc::new(coverage.territory.clone());
+        self.missing_paths.clone_from(&coverage.missing);
         self.take_census_soon();
     }
 }

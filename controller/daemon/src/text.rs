@@ -17,6 +17,7 @@ pub fn printable(text: impl AsRef<OsStr>) -> String {
             }
         }
         for byte in chunk.invalid() {
+            // Writing to a string cannot fail.
             let _ = write!(shown, "\\x{byte:02x}");
         }
     }

@@ -1,9 +1,11 @@
 //! What becomes of each source's prefetches.
 
+use crate::backoff::UserFile;
 use crate::blocks::{Slot, count};
 use crate::engine::Engine;
-use crate::standing::{Caution, Standing, Waste};
-use crate::units::SourceId;
+use crate::event::Read;
+use crate::standing::{Caution, Waste};
+use crate::units::{SourceId, StreamId};
 
 /// One source's counts, in pages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,31 +22,69 @@ pub struct Tally {
     pub wasted: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Account {
-    pub tally: Tally,
-    standing: Standing,
-}
-
 impl Engine {
-    fn account(&self, source: SourceId) -> Account {
-        self.accounts.get(usize::from(source.0)).copied().unwrap_or_default()
-    }
-
     /// What became of a source's prefetches.
     pub fn tally(&self, source: SourceId) -> Tally {
-        self.account(source).tally
+        self.tallies.get(usize::from(source.0)).copied().unwrap_or_default()
     }
 
-    /// How wary the engine is of a source's guesses.
+    /// Has a stream's gains and waste count for one user and file alone.
+    pub fn attribute(&mut self, id: StreamId, reader: UserFile) {
+        let stream = &mut self.streams[id];
+        let own = self.backoffs.acquire(self.now, (stream.source, Some(reader)));
+        self.backoffs.release(std::mem::replace(&mut stream.standing, own));
+    }
+
+    /// Says that the kernel's readahead serves a stream's reader badly, so no run is left to it.
+    pub fn set_unaided(&mut self, id: StreamId) {
+        self.streams[id].unaided = true;
+    }
+
+    /// How wary the engine is of a source's guesses that are attributed to nobody.
     pub fn caution(&self, source: SourceId) -> Caution {
-        self.account(source).standing.caution
+        self.backoffs.caution_for(&(source, None))
+    }
+
+    /// The users and files for which a source needs more evidence than usual, or is off.
+    pub fn backoffs(&self) -> impl Iterator<Item = (SourceId, UserFile, Caution)> {
+        self.backoffs.raised()
+    }
+
+    /// Changes whenever those do.
+    pub fn backoff_revision(&self) -> u64 {
+        self.backoffs.revision
+    }
+
+    /// Whether a guess is paused or stopped, because its reader's waiting has shown no clear gain.
+    pub fn is_in_doubt(&self, id: StreamId) -> bool {
+        !self.streams[id].stall_check.allows_prefetching()
     }
 
     pub(crate) fn review_guesses(&mut self) {
-        self.accounts.iter_mut().for_each(|account| account.standing.age(self.now));
+        self.backoffs.age(self.now);
         for (_, stream) in &mut self.streams.0 {
-            stream.gate.review(self.accounts[usize::from(stream.source.0)].standing.caution);
+            let allowed = stream.stall_check.allows_prefetching();
+            stream.gate.review(allowed.then(|| self.backoffs.caution(stream.standing)));
+        }
+    }
+
+    /// Has the guesses among `streams` judged by a read's wait.
+    pub(crate) fn check_stalls(&mut self, streams: &[StreamId], read: &Read) {
+        if !read.missed && !read.prefetched {
+            return;
+        }
+        for id in streams {
+            let stream = &mut self.streams[*id];
+            if stream.gate.is_guess() {
+                let drained = stream.place() >= stream.fetched_until;
+                let disk = self.devices.get(read.extent.file.device).disk.get();
+                if stream.stall_check.note(read, drained, disk, &self.baselines) {
+                    self.backoffs.update(stream.standing, |standing| standing.lost(self.now));
+                }
+            }
+        }
+        if !read.prefetched {
+            self.baselines.note_miss(read);
         }
     }
 
@@ -61,19 +101,21 @@ impl Engine {
     pub(crate) fn count_use(&mut self, slot: Slot, mask: u64, prefetched: bool, late: bool) {
         let pages = self.take_unread(slot, mask);
         if pages > 0 && prefetched {
-            let account = &mut self.accounts[usize::from(self.blocks[slot].source.0)];
-            account.tally.used += pages;
-            account.tally.late += if late { pages } else { 0 };
-            account.standing.used(self.now, pages);
+            let block = &self.blocks[slot];
+            let tally = &mut self.tallies[usize::from(block.source.0)];
+            tally.used += pages;
+            tally.late += if late { pages } else { 0 };
+            self.backoffs.update(block.standing, |standing| standing.used(self.now, pages));
         }
     }
 
     pub(crate) fn count_waste(&mut self, slot: Slot, mask: u64, waste: Waste) {
         let pages = self.take_unread(slot, mask);
         if pages > 0 {
-            let account = &mut self.accounts[usize::from(self.blocks[slot].source.0)];
-            account.tally.wasted += pages;
-            account.standing.wasted(self.now, pages, waste);
+            let block = &self.blocks[slot];
+            self.tallies[usize::from(block.source.0)].wasted += pages;
+            self.backoffs
+                .update(block.standing, |standing| standing.wasted(self.now, pages, waste));
         }
     }
 }

@@ -4,14 +4,15 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use foldhash::HashSet;
-use tip_wire::Pattern;
+use tip_wire::{Pattern, Stride};
 
 use crate::config::Refusal;
 use crate::units::{FileId, PAGE_BYTES};
 
-/// A hint is dropped after this many reads in a row that add no page, which bounds the work that
-/// one hint can cause.
+/// A hint is dropped after this many reads in a row that add no page.
 const MAX_EMPTY_READS: u32 = 4096;
+/// Each piece pays for this many such reads, as small reads of one page are. Others wait for a plan.
+const EMPTY_READS_PER_PIECE: u32 = 64;
 /// How many ranges a search for the reader looks at.
 const SEARCH_RANGES: usize = 1 << 18;
 /// Two reads are taken to follow the hints if they lie within this many hinted reads of each
@@ -55,12 +56,11 @@ impl Queued {
     fn find(&self, from: u64, page: u64) -> Option<u64> {
         let Pattern { ranges, strides, passes } = &self.hint.pattern;
         let per_pass = self.reads / passes;
+        let back = backward_travel(strides);
         let last_byte = i128::from(page + 1) * i128::from(PAGE_BYTES) - 1;
         let found = ranges.iter().enumerate().take(SEARCH_RANGES).filter_map(|(index, range)| {
             // Count each turn from the stride's low end, outermost stride first.
-            let lowest = strides.iter().fold(i128::from(range.offset), |lowest, stride| {
-                lowest + (i128::from(stride.step) * i128::from(stride.count - 1)).min(0)
-            });
+            let lowest = i128::from(range.offset) + back;
             let (mut rest, mut turns) = (u64::try_from(last_byte - lowest).ok()?, 0);
             for stride in strides.iter().rev() {
                 let step = stride.step.unsigned_abs();
@@ -101,6 +101,9 @@ pub(crate) struct Backlog {
     read: u64,
     byte: u64,
     last_page: Option<(FileId, u64)>,
+    /// The first hint's latest reads that added no page, and how many more any hint may have now.
+    empty_reads: u32,
+    allowance: u32,
     /// Ranges held.
     pub ranges: usize,
     /// Hints that have left the queue.
@@ -116,7 +119,7 @@ pub(crate) struct Backlog {
 
 impl Backlog {
     pub fn push(&mut self, mut hint: Hint) -> Result<(), Refusal> {
-        if hint.pattern.check()? > 0 {
+        if hint.pattern.check()? > 0 && !lies_past_the_end(&hint) {
             close_small_gaps(&mut hint.pattern);
             let reads = hint.pattern.check()?;
             self.ranges += hint.pattern.ranges.len();
@@ -150,15 +153,17 @@ impl Backlog {
         self.queue.iter().map(|queued| queued.hint.file)
     }
 
-    /// Takes the next piece, for blocks of `block_bytes`. A read that starts in the page where the
-    /// last one ended does not count that page again.
+    pub fn allow_empty_reads(&mut self, count: u32) {
+        self.allowance = self.allowance.max(count);
+    }
+
+    /// Takes the next piece, for blocks of `block_bytes`, unless the allowance runs out first. A read
+    /// that starts in the page where the last one ended does not count that page again.
     pub fn next(&mut self, block_bytes: u64) -> Option<Piece> {
-        let mut empty_reads = 0;
         loop {
             let queued = self.queue.front()?;
-            if self.read >= queued.reads || empty_reads >= MAX_EMPTY_READS {
+            if self.read >= queued.reads || self.empty_reads >= MAX_EMPTY_READS {
                 self.pop();
-                empty_reads = 0;
                 continue;
             }
             let (file, bytes) = (queued.hint.file, queued.bytes(self.read));
@@ -170,9 +175,14 @@ impl Backlog {
             let pages = start / PAGE_BYTES + u64::from(repeated)..end.div_ceil(PAGE_BYTES);
             if start < end && !pages.is_empty() {
                 self.last_page = Some((file, pages.end - 1));
+                self.empty_reads = 0;
+                self.allow_empty_reads(
+                    (self.allowance + EMPTY_READS_PER_PIECE).min(MAX_EMPTY_READS),
+                );
                 return Some(Piece { file, pages, bytes: (end - start) as u32 });
             }
-            empty_reads += 1;
+            self.empty_reads += 1;
+            self.allowance = self.allowance.checked_sub(1)?;
         }
     }
 
@@ -181,7 +191,7 @@ impl Backlog {
             self.ranges -= queued.hint.pattern.ranges.len();
             self.finished = self.finished.wrapping_add(1);
         }
-        (self.read, self.byte) = (0, 0);
+        (self.read, self.byte, self.empty_reads) = (0, 0, 0);
     }
 
     pub fn clear(&mut self) {
@@ -217,6 +227,17 @@ impl Backlog {
         (0..place.hint).for_each(|_| self.pop());
         (self.read, self.byte, self.last_page) = (place.read, place.byte, None);
     }
+}
+
+/// How far a pattern's strides take a range back, as a negative number.
+fn backward_travel(strides: &[Stride]) -> i128 {
+    let travel = |stride: &Stride| i128::from(stride.step) * i128::from(stride.count - 1);
+    strides.iter().map(|stride| travel(stride).min(0)).sum()
+}
+
+fn lies_past_the_end(Hint { size, pattern, .. }: &Hint) -> bool {
+    let back = backward_travel(&pattern.strides);
+    pattern.ranges.iter().all(|range| i128::from(range.offset) + back >= i128::from(*size))
 }
 
 /// Turns strides that skip no whole page into one range.

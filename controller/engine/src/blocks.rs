@@ -8,6 +8,7 @@ use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
+use crate::backoff::StandingId;
 use crate::domain::MAX_DOMAINS;
 use crate::units::{DomainId, Extent, FileId, Nanos, SourceId, StreamId};
 
@@ -69,6 +70,8 @@ pub(crate) struct Block {
     /// Pages that were prefetched, for `source`, and have not been read.
     pub unread: u64,
     pub source: SourceId,
+    /// Who gains or loses credit by them.
+    pub standing: StandingId,
     /// Where its unread pages count, and all of them while it is held.
     pub domain: DomainId,
     /// The engine decides when it goes. Only such a block is tracked or queued.
@@ -187,6 +190,7 @@ impl Blocks {
                 resident: 0,
                 unread: 0,
                 source: SourceId::default(),
+                standing: StandingId::default(),
                 domain: DomainId::FIRST,
                 held: self.holds_all,
                 disposable: false,

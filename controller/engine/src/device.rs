@@ -32,6 +32,9 @@ const SHARED_MISS_RATE: f64 = 2.0;
 /// A device with no unhinted miss for this long has time to spare.
 const SPARE_AFTER: Nanos = Nanos::millis(100);
 const PROBE_INTERVAL: Nanos = Nanos::millis(10);
+/// While `T_disk` is unmeasured, a busy device is left to run empty this often, for at most this long.
+const DRAIN_INTERVAL: Nanos = Nanos::millis(250);
+const MAX_DRAIN: Nanos = Nanos::millis(2000);
 
 /// How much a request of `pages` counts toward the limit.
 pub(crate) fn load(pages: u64) -> u32 {
@@ -51,6 +54,9 @@ pub(crate) struct Device {
     pub outstanding: u32,
     last_completion: Nanos,
     next_probe: Nanos,
+    /// When its prefetches began to be held back for a probe, and when that may next happen.
+    draining_since: Option<Nanos>,
+    next_drain: Option<Nanos>,
     pub rivals: Rivals,
     spare_from: Nanos,
     kernel_window: u64,
@@ -72,6 +78,8 @@ impl Device {
             outstanding: 0,
             last_completion: Nanos(0),
             next_probe: Nanos(0),
+            draining_since: None,
+            next_drain: None,
             rivals: Rivals::NONE,
             spare_from: Nanos(0),
             kernel_window: 0,
@@ -107,7 +115,7 @@ impl Device {
     /// batches large enough to sort.
     pub fn room(&self) -> u32 {
         let room = self.limit().saturating_sub(self.outstanding);
-        if room >= self.limit() / 3 { room } else { 0 }
+        if room >= self.limit() / 3 && self.draining_since.is_none() { room } else { 0 }
     }
 
     /// The load that keeps all of its disks busy, if their number is known. Requests fall unevenly
@@ -146,9 +154,23 @@ impl Device {
         probe
     }
 
+    /// Only a request to an idle device measures `T_disk`, and a long stream may never leave it idle.
+    fn drain_if_unmeasured(&mut self, now: Nanos) {
+        if let Some(since) = self.draining_since {
+            if self.outstanding == 0 || now - since > MAX_DRAIN {
+                (self.draining_since, self.next_drain) = (None, None);
+            }
+        } else if self.disk.measured().is_none() && self.striping.is_none() && self.outstanding > 0
+        {
+            let due = *self.next_drain.get_or_insert(now + DRAIN_INTERVAL);
+            self.draining_since = (now >= due).then_some(now);
+        }
+    }
+
     pub fn complete(&mut self, now: Nanos, fetched: &Fetched, reaction: Nanos) {
         let (load, queued) = (load(fetched.request.extent.pages), self.outstanding);
         self.outstanding = queued.saturating_sub(load);
+        self.drain_if_unmeasured(now);
         self.kernel_window = fetched.kernel_window.unwrap_or(self.kernel_window);
         if let Some(time) = fetched.hit_time {
             self.hit.add(time.seconds());

@@ -5,8 +5,9 @@ use std::ops::{Index, IndexMut};
 use foldhash::HashSet;
 use slab::Slab;
 
-use crate::account::Account;
+use crate::account::Tally;
 use crate::backlog::Hint;
+use crate::backoff::Backoffs;
 use crate::blocks::{Blocks, Key, Queue, Slot};
 use crate::config::{Config, MAX_QUEUED_RANGES, MAX_STREAMS, Refusal};
 use crate::device::Devices;
@@ -16,6 +17,7 @@ use crate::gate::Trust;
 use crate::model::Times;
 use crate::prefetcher::Scratch;
 use crate::ration::Ration;
+use crate::stall_check::Baselines;
 use crate::standing::Waste;
 use crate::stream::Stream;
 use crate::units::{DeviceId, DomainId, Extent, FileId, Nanos, SourceId, StreamId, sort_and_merge};
@@ -54,7 +56,10 @@ pub struct Engine {
     pub(crate) streams: Streams,
     pub(crate) devices: Devices,
     pub(crate) domains: Domains,
-    pub(crate) accounts: Vec<Account>,
+    /// By source.
+    pub(crate) tallies: Vec<Tally>,
+    pub(crate) backoffs: Backoffs,
+    pub(crate) baselines: Baselines,
     pub(crate) ration: Ration,
     pub(crate) scratch: Scratch,
     /// The victims of the plan being made.
@@ -72,7 +77,9 @@ impl Engine {
             streams: Streams::default(),
             devices: Devices::default(),
             domains: Domains::new(config.capacity, config.block_shift),
-            accounts: Vec::new(),
+            tallies: Vec::new(),
+            backoffs: Backoffs::default(),
+            baselines: Baselines::default(),
             ration: Ration::default(),
             scratch: Scratch::default(),
             victims: Vec::new(),
@@ -94,10 +101,10 @@ impl Engine {
         if self.streams.0.len() >= MAX_STREAMS {
             return Err(Refusal::TooManyStreams);
         }
-        self.accounts
-            .resize(self.accounts.len().max(usize::from(source.0) + 1), Account::default());
+        self.tallies.resize(self.tallies.len().max(usize::from(source.0) + 1), Tally::default());
+        let standing = self.backoffs.acquire(now, (source, None));
         let id = StreamId(self.streams.0.vacant_key() as u32);
-        self.streams.0.insert(Stream::new(id, source, trust, now));
+        self.streams.0.insert(Stream::new(id, source, standing, trust, now));
         Ok(id)
     }
 
@@ -131,6 +138,7 @@ impl Engine {
     pub fn close_stream(&mut self, id: StreamId) {
         self.cancel(id);
         let stream = self.streams.0.remove(id.0 as usize);
+        self.backoffs.release(stream.standing);
         if stream.role.holds() {
             self.review_holders(stream.domain);
         }
@@ -216,6 +224,7 @@ impl Engine {
     }
 
     fn follow_all(&mut self, streams: &[StreamId], read: &Read) -> Option<StreamId> {
+        self.check_stalls(streams, read);
         streams.iter().fold(None, |first, id| first.or(self.follow(*id, read).then_some(*id)))
     }
 
@@ -262,13 +271,11 @@ impl Engine {
         for (key, mask) in self.blocks.split(extent) {
             let Some(slot) = self.blocks.find(key) else { continue };
             let source = usize::from(self.blocks[slot].source.0);
-            self.accounts[source].tally.prefetched += std::mem::take(&mut pages);
+            self.tallies[source].prefetched += std::mem::take(&mut pages);
             // A reader that got there first may have fetched them, and its read has said whose they are.
-            let unread = self.blocks[slot].unread & mask != 0;
-            if matches!(fetched.pages, None | Some(0)) {
-                self.take_unread(slot, mask);
-            }
-            if fetched.pages == Some(0) && unread && self.blocks[slot].resident() == mask {
+            let unfetched =
+                matches!(fetched.pages, None | Some(0)) && self.take_unread(slot, mask) > 0;
+            if unfetched && fetched.pages.is_some() && self.blocks[slot].resident() == mask {
                 self.let_go(slot);
             }
             if fetched.pages.is_none() {

@@ -90,11 +90,11 @@ impl Gate {
         }
     }
 
-    /// Sets a guess's depth from its evidence and its source's standing.
-    pub fn review(&mut self, caution: Caution) {
+    /// Sets a guess's depth from its evidence and its source's standing. `None` pauses it.
+    pub fn review(&mut self, caution: Option<Caution>) {
         if let Trust::Guessed { patience, .. } = self.trust {
             let depth = |patience| guess_depth(self.evidence as u32, patience);
-            self.depth = caution.patience(patience).map_or(0, depth);
+            self.depth = caution.and_then(|caution| caution.patience(patience)).map_or(0, depth);
         }
     }
 

@@ -9,6 +9,7 @@
 mod account;
 mod arbitrator;
 mod backlog;
+mod backoff;
 mod blocks;
 mod config;
 mod device;
@@ -26,6 +27,7 @@ mod ration;
 mod report;
 mod rivals;
 mod stack;
+mod stall_check;
 mod standing;
 mod stream;
 mod trial;
@@ -34,6 +36,7 @@ mod window;
 
 pub use account::Tally;
 pub use backlog::Hint;
+pub use backoff::UserFile;
 pub use config::{Config, MAX_QUEUED_RANGES, MAX_STREAMS, Refusal};
 pub use domain::{MAX_DOMAINS, Memory};
 pub use engine::Engine;

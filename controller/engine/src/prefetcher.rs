@@ -125,12 +125,13 @@ impl Engine {
             }
             let Entry { slot, mask, run, .. } = *stream.entry(entry);
             // The kernel's readahead knows nothing of a budget.
-            let delegated = !self.config.evicts && device.kernel_does_better(run);
+            let may_delegate = !self.config.evicts && !stream.unaided;
+            let delegated = may_delegate && device.kernel_does_better(run);
             if delegated || mask == 0 || mask & !self.blocks[slot].resident() == 0 {
                 stream.lanes[lane].wanted.pop_front();
                 continue;
             }
-            let free = !self.config.evicts && !stream.role.caches;
+            let free = may_delegate && !stream.role.caches;
             if free && stream.trial.is_running() && device.is_streaming(run) {
                 stream.defers = true;
                 return None;
@@ -178,6 +179,8 @@ impl Engine {
         if crowded || !self.reserve(bid.stream, entry.slot, mask, value, batch) {
             return false;
         }
+        let stream = &mut self.streams[bid.stream];
+        stream.fetched_until = stream.fetched_until.max(bid.entry + 1);
         let max_pages = self.config.cluster_pages.min(u64::from(room) * UNIT_PAGES);
         let mut pages = count(mask);
         if let Some(mut run) = self.blocks.runs(self.blocks[entry.slot].key, mask).last()
@@ -266,7 +269,7 @@ impl Engine {
         let block = &mut self.blocks[slot];
         self.domains[block.domain].unread += count(mask & !block.unread);
         block.unread |= mask;
-        block.source = self.streams[id].source;
+        (block.source, block.standing) = (self.streams[id].source, self.streams[id].standing);
         self.ration.spend(count(mask) as f64);
         let runs = self.blocks.runs(self.blocks[slot].key, mask);
         batch.requests.extend(runs.map(|extent| Prefetch { extent, stream: id, probe: false }));

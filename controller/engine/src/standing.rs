@@ -1,4 +1,4 @@
-//! What a source's past prefetches say about its next guesses.
+//! What a source's past prefetches for one user and file say about its next guesses there.
 //!
 //! Pages that are used earn a source credit, and wasted ones cost it. Each time the credit runs
 //! out, its guesses need twice the evidence. That shuts out the short runs, whose ends cause the
@@ -70,6 +70,11 @@ impl Standing {
                 (self.caution.0, self.changed_at) = ((self.caution.0 + 1).min(OFF), now);
             }
         }
+    }
+
+    /// Switches the source off, because its reader waited longer with it than without.
+    pub fn lost(&mut self, now: Nanos) {
+        *self = Self { caution: Caution(OFF), credit: 0.0, changed_at: now };
     }
 
     pub fn age(&mut self, now: Nanos) {

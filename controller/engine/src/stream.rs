@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use crate::backlog::Backlog;
+use crate::backoff::StandingId;
 use crate::blocks::{Blocks, Claim, Key, Slot, count, mask_of};
 use crate::follow::Progress;
 use crate::gate::{Gate, Trust};
@@ -10,6 +11,7 @@ use crate::holding::Role;
 use crate::lru::LruEstimator;
 use crate::model::Times;
 use crate::rate::Rate;
+use crate::stall_check::StallCheck;
 use crate::trial::Trial;
 use crate::units::{DeviceId, DomainId, Extent, Nanos, PAGE_BYTES, SourceId, StreamId};
 
@@ -46,6 +48,10 @@ pub(crate) struct Lane {
 pub(crate) struct Stream {
     pub id: StreamId,
     pub source: SourceId,
+    pub standing: StandingId,
+    pub stall_check: StallCheck,
+    /// The entry after the last one that has been prefetched.
+    pub fetched_until: u64,
     pub domain: DomainId,
     pub role: Role,
     /// How often a large stream comes back to pages, whether or not its hints said so in time.
@@ -67,13 +73,24 @@ pub(crate) struct Stream {
     pub trial: Trial,
     /// Its next prefetch waits for the end of that.
     pub defers: bool,
+    /// The kernel's readahead has been seen to serve its reader badly.
+    pub unaided: bool,
 }
 
 impl Stream {
-    pub fn new(id: StreamId, source: SourceId, trust: Trust, now: Nanos) -> Self {
+    pub fn new(
+        id: StreamId,
+        source: SourceId,
+        standing: StandingId,
+        trust: Trust,
+        now: Nanos,
+    ) -> Self {
         Self {
             id,
             source,
+            standing,
+            stall_check: StallCheck::default(),
+            fetched_until: 0,
             domain: DomainId::FIRST,
             role: Role::default(),
             posthint: None,
@@ -90,6 +107,7 @@ impl Stream {
             active_at: now,
             trial: Trial::default(),
             defers: false,
+            unaided: false,
         }
     }
 

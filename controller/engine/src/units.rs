@@ -76,7 +76,7 @@ impl DomainId {
 }
 
 /// Where a stream's hints come from. Prefetches are tallied by source.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct SourceId(pub u8);
 
 /// Consecutive pages of a file.

@@ -8,6 +8,8 @@ use crate::units::StreamId;
 
 /// The most entries that one plan adds to a window, so that a plan takes bounded time.
 const EXPAND_PER_PLAN: usize = 1 << 12;
+/// The same for hinted reads that add no page, in all streams together.
+const EMPTY_READS_PER_PLAN: u32 = 1 << 15;
 /// Knowing of a reuse is worth little beyond this many times the cache's size, unless that is small.
 const REUSE_CACHES: u64 = 8;
 const MIN_REUSE_PAGES: u64 = 1 << 15;
@@ -47,7 +49,9 @@ impl Engine {
         ids.extend(
             self.streams.iter().filter(|stream| stream.backlog.len() > 0).map(|stream| stream.id),
         );
+        let allowance = EMPTY_READS_PER_PLAN / ids.len().max(1) as u32;
         for id in ids.drain(..) {
+            self.streams[id].backlog.allow_empty_reads(allowance);
             let stream = &self.streams[id];
             self.expand(id, self.window_limit(stream).min(stream.window.len() + EXPAND_PER_PLAN));
         }
@@ -58,7 +62,7 @@ impl Engine {
         while self.streams[id].window.len() < limit {
             let stream = &mut self.streams[id];
             let Some((slot, pages)) = stream.expand(&mut self.blocks) else { break };
-            self.accounts[usize::from(stream.source.0)].tally.predicted += pages;
+            self.tallies[usize::from(stream.source.0)].predicted += pages;
             if self.blocks[slot].resident() != 0 {
                 self.settle(slot);
             }

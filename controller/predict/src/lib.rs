@@ -12,6 +12,7 @@ mod pattern;
 pub mod postgres;
 mod predictors;
 mod recent;
+mod scans;
 mod source;
 pub mod sqlite;
 mod track;

@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use foldhash::HashMap;
-use tip_engine::{FileId, Hint, Nanos, Pattern, Trust};
+use tip_engine::{FileId, Hint, Nanos, Pattern, Trust, UserFile};
 
 use crate::predictors::{MAX_READERS, READER_IDLE};
 use crate::recent::Active;
@@ -26,13 +26,18 @@ pub(crate) struct Loops {
     runs: Active<(u32, FileId), Range<u64>, MAX_READERS>,
     /// The longest pass over each file from its latest starting point, by anyone.
     passes: Active<FileId, Range<u64>, MAX_READERS>,
-    open: HashMap<FileId, (GuessId, Nanos)>,
+    /// Each with the user who was seen to loop, and when anyone last did.
+    open: HashMap<FileId, (GuessId, u32, Nanos)>,
 }
 
 impl Loops {
+    pub fn reader_of(&self, file: FileId) -> Option<UserFile> {
+        self.open.get(&file).map(|(_, uid, _)| UserFile { uid: *uid, file })
+    }
+
     fn announce(
         &mut self,
-        &Access { file, pid, .. }: &Access,
+        &Access { file, pid, uid, .. }: &Access,
         at: u64,
         pass: Range<u64>,
         context: &mut Context,
@@ -47,7 +52,7 @@ impl Loops {
             let pattern = Pattern::range(start, pass.end - start).repeat(passes);
             advice.push(Advice::Hint(id, Hint { file, size: u64::MAX, pattern }));
         }
-        self.open.insert(file, (id, context.now));
+        self.open.insert(file, (id, uid, context.now));
     }
 }
 
@@ -68,7 +73,7 @@ impl Source for Loops {
             *pass = run.clone();
         }
         let pass = pass.clone();
-        if let Some((_, active_at)) = self.open.get_mut(&file) {
+        if let Some((.., active_at)) = self.open.get_mut(&file) {
             *active_at = if same { now } else { *active_at };
         } else if again
             && self.open.len() < MAX_LOOPS
@@ -80,8 +85,8 @@ impl Source for Loops {
 
     fn tidy(&mut self, context: &mut Context) {
         self.runs.expire(context.now, READER_IDLE);
-        for (_, (id, _)) in
-            self.open.extract_if(|_, (_, active_at)| context.now - *active_at > LOOP_IDLE)
+        for (_, (id, ..)) in
+            self.open.extract_if(|_, (.., active_at)| context.now - *active_at > LOOP_IDLE)
         {
             context.tracks.advice.push(Advice::Close(id));
         }

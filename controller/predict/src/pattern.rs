@@ -3,8 +3,13 @@
 //! A reader's past in one file is a path through a graph of intervals and sizes, as in Cortés's
 //! ISG, with repeated steps counted rather than listed. The guess is that it will go on as it did
 //! after the earlier point whose lead-up matches the present for longest.
+//!
+//! A scan in order can look like a stride: a mapped one faults once a window, and workers that share
+//! one take turns. The kernel reads ahead of those, and stops when it meets pages that tip fetched.
+//! What gives them away is that the gaps behind the reader have been filled, whoever did it.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use tip_engine::{Extent, FileId, PAGE_BYTES};
 
@@ -13,7 +18,7 @@ use crate::predictors::{MAX_READERS, READER_IDLE};
 use crate::recent::Active;
 use crate::source::{Access, Context, Kind, Source};
 use crate::track::Walk;
-use crate::world::Scout;
+use crate::world::{Scout, World};
 
 /// A pattern must repeat within this many changes of step.
 const MAX_RUNS: usize = 256;
@@ -21,6 +26,12 @@ const MAX_STEPS_AT_ONCE: usize = 1 << 14;
 /// Sequential runs this long are left to the kernel, as those of a parallel scan are.
 const KERNEL_RUN_BYTES: u64 = 240 << 10;
 const MAX_MERGED_PAGES: u64 = 256;
+/// A gap is looked at when it is this many jumps old, by which time a slower worker has read it.
+const GAP_AGE: usize = 3;
+/// Only this much of a gap is looked at, in its middle.
+const GAP_SAMPLE_BYTES: u64 = 64 << 10;
+/// Each of a pattern's first jumps has a gap looked at, and later one in this many.
+const GAP_INTERVAL: u64 = 16;
 
 /// `count` reads of `bytes`, each starting `gap` after the end of the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,9 +55,35 @@ impl Run {
 struct Trail {
     end: Option<u64>,
     runs: VecDeque<Run>,
+    /// The whole pages that the latest forward jumps passed over, oldest first.
+    gaps: VecDeque<Range<u64>>,
+    /// How many such jumps there have been since the first guess about this reader.
+    jumps: u64,
+    /// A bit for each of the last gaps that were looked at: whether it was cached.
+    filled: u8,
 }
 
 impl Trail {
+    /// Notes a forward jump. A reader with no pattern pays for no look at the cache.
+    fn note_gap(&mut self, gap: Range<u64>, file: FileId, world: &mut dyn World) {
+        self.gaps.push_back(gap);
+        let due = self.jumps < 2 * GAP_INTERVAL || self.jumps.is_multiple_of(GAP_INTERVAL);
+        let old = (self.gaps.len() > GAP_AGE).then(|| self.gaps.pop_front()).flatten();
+        if let Some(gap) = old.filter(|_| self.jumps > 0 && due) {
+            let margin = (gap.end - gap.start).saturating_sub(GAP_SAMPLE_BYTES) / 2;
+            let margin = margin / PAGE_BYTES * PAGE_BYTES;
+            let middle = gap.start + margin..gap.end - margin;
+            let filled = world.cached(file, middle.clone()).first() == Some(&middle);
+            self.filled = self.filled << 1 | u8::from(filled);
+        }
+        self.jumps += u64::from(self.jumps > 0);
+    }
+
+    /// Whether most of the last gaps were filled.
+    fn is_part_of_a_scan(&self) -> bool {
+        self.filled.count_ones() > u8::BITS / 2
+    }
+
     fn add(&mut self, access: &Access) {
         let Some(end) = self.end.replace(access.bytes.end) else { return };
         let gap = access.bytes.start.wrapping_sub(end) as i64;
@@ -136,13 +173,25 @@ impl Source for Patterns {
             return;
         }
         let trail = self.0.touch(context.now, (access.pid, access.file), Trail::default);
+        let gap = trail.end.unwrap_or(u64::MAX).div_ceil(PAGE_BYTES)..access.extent().first;
+        if !gap.is_empty() {
+            trail.note_gap(
+                gap.start * PAGE_BYTES..gap.end * PAGE_BYTES,
+                access.file,
+                context.world,
+            );
+        }
         trail.add(access);
+        if trail.is_part_of_a_scan() {
+            return context.tracks.withdraw(Kind::Pattern, access);
+        }
         if context.is_puzzle(Kind::Pattern, access)
             && let Some((cycle, evidence)) =
                 trail.cycle().filter(|(_, jumps)| *jumps as f64 >= ENOUGH)
             && !is_mostly_sequential(&cycle)
             && let Some(size) = context.world.size(access.file)
         {
+            trail.jumps = trail.jumps.max(1);
             let taken = trail.runs.back().map_or(0, |run| run.count);
             let walk =
                 Repeat { file: access.file, size, end: access.bytes.end, cycle, run: 0, taken };

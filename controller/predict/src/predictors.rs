@@ -2,14 +2,15 @@
 
 use std::collections::VecDeque;
 
-use tip_engine::{Extent, Nanos};
+use tip_engine::{Extent, Nanos, UserFile};
 
 use crate::history::History;
 use crate::loops::Loops;
 use crate::pattern::Patterns;
 use crate::postgres::Postgres;
 use crate::recent::{Active, push_newest};
-use crate::source::{Access, Advice, Context, Fate, Kind, Source};
+use crate::scans::Scans;
+use crate::source::{Access, Advice, Audience, Context, Fate, GuessId, Kind, Source};
 use crate::sqlite::Sqlite;
 use crate::track::Tracks;
 use crate::world::World;
@@ -64,6 +65,7 @@ pub struct Predictors {
     postgres: Postgres,
     sqlite: Sqlite,
     patterns: Patterns,
+    scans: Scans,
     loops: Loops,
     /// What has been learned, to be saved and restored.
     pub history: History,
@@ -80,6 +82,7 @@ impl Predictors {
         if access.bytes.is_empty() {
             return;
         }
+        world.act_for(access.pid);
         let tracks = &mut self.tracks;
         if !self.off[Kind::Loop.index()] {
             self.loops
@@ -93,7 +96,8 @@ impl Predictors {
             let jump = reader.is_jump(&access);
             let foreseen = self.tracks.follow(now, world, &access, jump);
             let mut context = Context { now, world, tracks: &mut self.tracks, jump, foreseen };
-            let sources: [(Kind, &mut dyn Source); 4] = [
+            let sources: [(Kind, &mut dyn Source); 5] = [
+                (Kind::Pattern, &mut self.scans),
                 (Kind::Postgres, &mut self.postgres),
                 (Kind::Sqlite, &mut self.sqlite),
                 (Kind::Pattern, &mut self.patterns),
@@ -105,6 +109,15 @@ impl Predictors {
         }
     }
 
+    /// The user and file that a guess is about, unless it has ended.
+    pub fn reader_of(&self, id: GuessId, kind: Kind, audience: Audience) -> Option<UserFile> {
+        match audience {
+            Audience::Process(pid) => self.tracks.reader_of(pid, id),
+            Audience::Loop { file, .. } if kind == Kind::Loop => self.loops.reader_of(file),
+            Audience::Loop { file, .. } => self.scans.reader_of(file),
+        }
+    }
+
     /// Says what is new. Call this after each batch of reads, after loads end, and now and then.
     pub fn advise(&mut self, now: Nanos, world: &mut dyn World) -> Vec<Advice> {
         if now >= self.tidy_at {
@@ -113,8 +126,13 @@ impl Predictors {
             self.readers.expire(now, READER_IDLE);
             let tracks = &mut self.tracks;
             let mut context = Context { now, world, tracks, jump: false, foreseen: None };
-            let sources: [&mut dyn Source; 4] =
-                [&mut self.postgres, &mut self.sqlite, &mut self.patterns, &mut self.history];
+            let sources: [&mut dyn Source; 5] = [
+                &mut self.scans,
+                &mut self.postgres,
+                &mut self.sqlite,
+                &mut self.patterns,
+                &mut self.history,
+            ];
             sources.into_iter().for_each(|source| source.tidy(&mut context));
             self.loops.tidy(&mut context);
         }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use tip_engine::{Extent, FileId, Hint, Nanos, SourceId, Trust};
+use tip_engine::{Extent, FileId, Hint, Nanos, SourceId, Trust, UserFile};
 
 use crate::track::{Tracks, Walk};
 use crate::world::World;
@@ -91,6 +91,15 @@ impl Access {
         Extent::holding(self.file, &self.bytes)
     }
 
+    pub(crate) fn reader(&self) -> UserFile {
+        UserFile { uid: self.uid, file: self.file }
+    }
+
+    /// Whether the kernel's readahead had the data ready. Such a read is no reason to guess.
+    pub(crate) fn was_read_ahead(&self) -> bool {
+        self.fate == Fate::Missed(Nanos(0))
+    }
+
     pub(crate) fn is_cold(&self) -> bool {
         self.fate != Fate::Hit
     }
@@ -105,11 +114,11 @@ pub struct GuessId(pub(crate) u64);
 pub enum Audience {
     /// One process's.
     Process(u32),
-    /// Anyone's, of one file.
+    /// Anyone's, of one file: repeated passes for [`Kind::Loop`], and otherwise one.
     Loop {
         /// The file.
         file: FileId,
-        /// The process that was seen to loop.
+        /// The process that was seen to make the pass.
         pid: u32,
         /// The length of a pass.
         bytes: u64,
@@ -148,14 +157,17 @@ impl Context<'_> {
         evidence: f64,
         walk: impl Walk + 'static,
     ) {
-        self.tracks.start(self.now, self.world, kind, access.pid, evidence, Box::new(walk));
+        self.tracks.start(self.now, self.world, kind, access, evidence, Box::new(walk));
     }
 
     /// Whether it is worth looking for a new guess to explain a read.
     pub fn is_puzzle(&self, kind: Kind, access: &Access) -> bool {
         let unexplained = self.foreseen.is_none_or(|other| other == Kind::History);
-        let missed = matches!(access.fate, Fate::Missed(_));
-        missed && self.jump && unexplained && self.world.patience(kind).is_some()
+        let missed = matches!(access.fate, Fate::Missed(_)) && !access.was_read_ahead();
+        missed
+            && self.jump
+            && unexplained
+            && self.world.patience_for(kind, access.reader()).is_some()
     }
 }
 

@@ -4,7 +4,9 @@
 use std::collections::VecDeque;
 
 use foldhash::HashMap;
-use tip_engine::{Extent, Hint, Nanos, PAGE_BYTES, Pattern, SKIP_COST, Trust, guess_depth};
+use tip_engine::{
+    Extent, Hint, Nanos, PAGE_BYTES, Pattern, SKIP_COST, Trust, UserFile, guess_depth,
+};
 
 use crate::source::{Access, Advice, Audience, Fate, GuessId, Kind};
 use crate::world::{Scout, World};
@@ -17,6 +19,9 @@ const WINDOW: usize = 48;
 /// A guess ends after this many cold reads in a row that it did not foresee, or this long.
 const MAX_STRAYS: u32 = 64;
 const IDLE: Nanos = Nanos::millis(2000);
+/// It also ends once the kernel's readahead had this many of the last 32 cold reads that it foresaw
+/// ready. Working it out would only take a processor from the reader.
+const MAX_READ_AHEAD: u32 = 24;
 /// What a read that comes true adds to the scout's allowance.
 const LOADS_PER_READ: u32 = 4;
 
@@ -30,11 +35,17 @@ pub(crate) trait Walk {
 struct Track {
     id: GuessId,
     kind: Kind,
+    /// The user, and the file of the read that led to it.
+    reader: UserFile,
     /// `None` once it has ended.
     walk: Option<Box<dyn Walk>>,
     ahead: VecDeque<Extent>,
     evidence: f64,
     strays: u32,
+    /// A bit for each of those reads.
+    read_ahead: u32,
+    /// Its source has been switched off for this user and file.
+    off: bool,
     active_at: Nanos,
     allowance: u32,
     /// The engine has a stream for it.
@@ -60,7 +71,11 @@ impl Track {
             }
             self.ahead.pop_front();
         }
-        let gain = f64::from(u8::from(jump)) - SKIP_COST * skipped as f64;
+        if access.is_cold() {
+            self.read_ahead = self.read_ahead << 1 | u32::from(access.was_read_ahead());
+        }
+        let gain =
+            f64::from(u8::from(jump && !access.was_read_ahead())) - SKIP_COST * skipped as f64;
         self.evidence = (self.evidence + gain).max(0.0);
         (self.strays, self.active_at) = (0, now);
         if self.open {
@@ -79,7 +94,9 @@ impl Track {
         advice: &mut Vec<Advice>,
     ) {
         let evidence = self.evidence as u32;
-        let depth = world.patience(self.kind).map_or(0, |patience| guess_depth(evidence, patience));
+        let patience = world.patience_for(self.kind, self.reader);
+        self.off = patience.is_none();
+        let depth = patience.map_or(0, |patience| guess_depth(evidence, patience));
         // Working out a read may itself take a turn through the disks' queues.
         let reach = WINDOW + if full { 2 * depth as usize } else { 0 };
         self.allowance = self.allowance.min(2 * depth);
@@ -117,7 +134,8 @@ impl Track {
     }
 
     fn is_over(&self, now: Nanos) -> bool {
-        self.strays > MAX_STRAYS || now - self.active_at > IDLE
+        let needless = self.off || self.read_ahead.count_ones() >= MAX_READ_AHEAD;
+        needless || self.strays > MAX_STRAYS || now - self.active_at > IDLE
     }
 
     fn worth(&self) -> u64 {
@@ -144,22 +162,40 @@ impl Tracks {
         self.by_process.get(&pid).is_some_and(|tracks| tracks.iter().any(|track| track.open))
     }
 
+    pub fn reader_of(&self, pid: u32, id: GuessId) -> Option<UserFile> {
+        self.by_process.get(&pid)?.iter().find(|track| track.id == id).map(|track| track.reader)
+    }
+
+    /// Ends one source's guesses about the process and file of a read.
+    pub fn withdraw(&mut self, kind: Kind, access: &Access) {
+        let own = self.by_process.get(&access.pid).into_iter().flatten();
+        let own = own.filter(|track| track.kind == kind && track.reader.file == access.file);
+        let ids: Vec<_> = own.map(|track| track.id).collect();
+        if !ids.is_empty() {
+            self.end(|track| ids.contains(&track.id));
+        }
+    }
+
     pub fn start(
         &mut self,
         now: Nanos,
         world: &mut dyn World,
         kind: Kind,
-        pid: u32,
+        access: &Access,
         evidence: f64,
         walk: Box<dyn Walk>,
     ) {
+        let pid = access.pid;
         let mut track = Track {
             id: self.new_id(),
             kind,
+            reader: access.reader(),
             walk: Some(walk),
             ahead: VecDeque::new(),
             evidence,
             strays: 0,
+            read_ahead: 0,
+            off: false,
             active_at: now,
             allowance: 0,
             open: false,
@@ -214,6 +250,7 @@ impl Tracks {
     /// Tops up every guess whose reader is moving.
     pub fn refill(&mut self, now: Nanos, world: &mut dyn World) {
         for (pid, tracks) in &mut self.by_process {
+            world.act_for(*pid);
             let live = tracks.iter_mut().filter(|track| track.open || track.active_at == now);
             live.for_each(|track| track.refill(now, world, *pid, true, &mut self.advice));
         }

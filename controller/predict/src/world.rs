@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use tip_engine::{FileId, Nanos};
+use tip_engine::{FileId, Nanos, UserFile};
 
 use crate::source::Kind;
 
@@ -42,6 +42,12 @@ pub trait World {
     fn is_alive(&self, pid: u32) -> bool;
     /// The evidence that the engine now asks of a source, or `None` if it is switched off.
     fn patience(&self, kind: Kind) -> Option<u32>;
+    /// The same for one user's reads of one file.
+    fn patience_for(&self, kind: Kind, _reader: UserFile) -> Option<u32> {
+        self.patience(kind)
+    }
+    /// Names the process for which the following loads are made, whose cgroup should pay for them.
+    fn act_for(&mut self, _pid: u32) {}
 }
 
 /// Reads the pages that a guess is made from, ahead of the program. Each read from the disk is paid

@@ -132,6 +132,11 @@ impl<W: Write> Writer<W> {
         self.out.write_all(&self.buffer)
     }
 
+    /// Passes on what has been written so far.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+
     /// Ends the trace.
     pub fn finish(mut self) -> io::Result<W> {
         self.write(&Record::End)?;

@@ -13,7 +13,7 @@ mod report;
 use anyhow::Result;
 use tip_engine::LruEstimator;
 
-pub use input::{Format, Trace, open};
+pub use input::{Format, Trace, compression_of, open};
 pub use machine::{Hardware, MAX_BLOCKS, MAX_DISKS};
 pub use policy::Policy;
 pub use replay::run;

@@ -52,6 +52,7 @@ pub fn table(outcomes: &[Outcome]) -> String {
     }
     for run in outcomes {
         let Outcome { policy, disks, cache_blocks, accesses, disk_reads, misses, .. } = run;
+        // Writing to a string cannot fail.
         let _ = write!(
             text,
             "\n{policy:<11} {disks:>5} {cache_blocks:>9} {accesses:>10} {disk_reads:>10} {misses:>10}"

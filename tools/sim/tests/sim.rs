@@ -125,6 +125,8 @@ fn bad_traces_name_the_line_and_the_cause() {
     for (text, format, cause) in [
         (&b"1\n\nx\x1b\n"[..], Format::Blocks, r#"line 3: "x\u{1b}" is not a block number"#),
         (b"\xff\xfe1\0", Format::Blocks, "UTF-16"),
+        (b"\xfd7zXZ\0\0\x04", Format::Blocks, "compressed with xz"),
+        (b"BZh91AY&SY\0", Format::Blocks, "compressed with bzip2"),
         (b"1 99999999999 0 0\n", Format::Arc, "at most 524288 blocks"),
         (b"1\n", Format::Tip, "not a trace from"),
         (&cut[..cut.len() / 2], Format::Blocks, "cut off"),

@@ -7,7 +7,6 @@ use std::process::ExitCode;
 use anyhow::Result;
 use bytesize::ByteSize;
 use tip_daemon::config::{self, Origin, Settings};
-use tip_daemon::roots::Territory;
 
 /// Manage the files under each PATH, in the foreground. Needs root
 #[derive(clap::Args)]
@@ -44,8 +43,7 @@ pub fn main(options: Options) -> Result<ExitCode> {
         file: config,
     };
     if check {
-        let settings = origin.read()?;
-        Territory::find(&settings.paths, &settings.exclude)?;
+        tip_daemon::daemon::check(&origin)?;
         return crate::print("The settings are valid\n");
     }
     tip_daemon::daemon::run(origin, &socket.socket).map(|()| ExitCode::SUCCESS)

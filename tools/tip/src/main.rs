@@ -9,6 +9,7 @@ mod sim;
 mod status;
 mod top;
 mod trace;
+mod wrap;
 
 use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
@@ -21,6 +22,15 @@ use tip_wire::Call;
 /// Informed prefetching and caching for Linux
 #[derive(Parser)]
 #[command(name = "tip", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// Also log what tip decides, and the errors that it expects now and then
+    #[arg(long, short, global = true)]
+    verbose: bool,
+}
+
+#[derive(clap::Subcommand)]
 enum Command {
     Daemon(daemon::Options),
     Run(run::Options),
@@ -85,7 +95,8 @@ fn print(text: impl std::fmt::Display) -> anyhow::Result<ExitCode> {
 }
 
 fn main() -> ExitCode {
-    let command = Command::parse();
+    let Arguments { command, verbose } = Arguments::parse();
+    tip_daemon::log::init(verbose);
     let on_error = if matches!(command, Command::Run(_)) {
         run::OWN_FAILURE.into()
     } else {
@@ -110,7 +121,7 @@ fn main() -> ExitCode {
         Command::ManPages { folder } => manuals::pages(&folder),
     };
     result.unwrap_or_else(|error| {
-        tip_daemon::say!("{error:#}");
+        tip_daemon::log::fatal(&error);
         on_error
     })
 }

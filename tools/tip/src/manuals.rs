@@ -9,12 +9,12 @@ use tip_daemon::text::printable;
 
 pub fn completions(shell: clap_complete::Shell) -> Result<ExitCode> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut crate::Command::command(), "tip", &mut script);
+    clap_complete::generate(shell, &mut crate::Arguments::command(), "tip", &mut script);
     crate::print(String::from_utf8(script)?)
 }
 
 pub fn pages(folder: &Path) -> Result<ExitCode> {
-    clap_mangen::generate_to(crate::Command::command().disable_help_subcommand(true), folder)
+    clap_mangen::generate_to(crate::Arguments::command().disable_help_subcommand(true), folder)
         .with_context(|| format!("cannot write to the folder {}", printable(folder)))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -135,6 +135,9 @@ pub fn main(options: Options) -> Result<ExitCode> {
     if let Some(lost) = outcomes.first().map(|first| first.lost_events).filter(|lost| *lost > 0) {
         say!("{lost} events were lost while this trace was recorded");
     }
+    if let Some(records) = trace.cut_off_after() {
+        tracing::warn!("{}", crate::trace::cut_short(&options.trace, records));
+    }
     if let Some(path) = &options.svg {
         let title = printable(options.trace.file_name().unwrap_or_default());
         let picture = tip_sim::plot(&title, &outcomes, options.plot)?;

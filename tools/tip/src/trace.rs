@@ -6,16 +6,20 @@ use std::io::{BufWriter, ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
+use nix::poll::PollTimeout;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
+use tip_daemon::log::Logged;
 use tip_daemon::record::Recorder;
 use tip_daemon::text::printable;
 use tip_daemon::{Client, say};
-use tip_trace::{Read, Reader, Record, Subject};
+use tip_trace::{Error, Read, Reader, Record, Subject};
+
+use crate::wrap::{Launcher, Wrapped};
 
 /// Record all programs' reads and hints under each PATH, for `tip sim`. Needs root
 #[derive(clap::Args)]
@@ -61,9 +65,21 @@ fn line(record: Record) -> String {
     }
 }
 
+/// The warning for a trace that has no end mark.
+pub fn cut_short(path: &Path, records: u64) -> String {
+    format!(
+        "{} is cut off, as by a kill or a full disk; its {records} whole records are used",
+        printable(path)
+    )
+}
+
 fn print(path: &Path) -> Result<()> {
     let mut out = BufWriter::new(std::io::stdout().lock());
     for record in Reader::new(tip_sim::open(path)?)? {
+        if let Err(Error::CutOff(records)) = record {
+            tracing::warn!("{}", cut_short(path, records));
+            break;
+        }
         match writeln!(out, "{}", line(record?)) {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
             other => other?,
@@ -88,30 +104,39 @@ pub fn main(options: Options) -> Result<ExitCode> {
         print(path).with_context(|| format!("cannot read {}", printable(path)))?;
         return Ok(ExitCode::SUCCESS);
     }
-    let daemon =
-        Client { socket: options.socket.socket, patience: Duration::from_secs(1) }.status();
-    let recorder = Recorder::new(&options.paths, daemon.ok().map(|status| status.pid))?;
-    let file = create(&options.output)?;
-    let child = options.command.split_first().map(|(program, arguments)| {
-        let child = Command::new(program).args(arguments).spawn();
-        child
-            .inspect_err(|_| _ = std::fs::remove_file(&options.output))
-            .with_context(|| format!("cannot run {}", printable(program)))
-    });
-    let mut child = child.transpose()?;
+    if options.command.is_empty() {
+        return record(&options, None);
+    }
+    let wrapped = Wrapped { words: &options.command, input_taken: false, needs_helper: true };
+    wrapped.supervise(|launcher| record(&options, Some(launcher)))
+}
+
+fn record(options: &Options, launcher: Option<Launcher>) -> Result<ExitCode> {
+    let client = Client { socket: options.socket.socket.clone(), patience: Duration::from_secs(1) };
+    let daemon = client.status().or_debug("no daemon's reads are left out");
+    let recorder = Recorder::new(&options.paths, daemon.map(|status| status.pid))?;
     let stop: SigSet = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP].into_iter().collect();
     stop.thread_block()?;
-    let signals = SignalFd::with_flags(&stop, SfdFlags::SFD_NONBLOCK)?;
-    if child.is_none() {
+    let signals = SignalFd::with_flags(&stop, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
+    let file = create(&options.output)?;
+    let Ok(running) = launcher.map(Launcher::start).transpose()?.transpose() else {
+        std::fs::remove_file(&options.output)?;
+        return Ok(ExitCode::FAILURE);
+    };
+    if running.is_none() {
         say!("recording to {}", printable(&options.output));
     }
 
-    let (start, mut status) = (Instant::now(), None);
-    let summary = recorder.run(BufWriter::new(file), || {
-        status = child.as_mut().and_then(|child| child.try_wait().ok()?);
-        status.is_some()
-            || options.duration.is_some_and(|duration| start.elapsed() >= duration)
-            || signals.read_signal().is_ok_and(|signal| signal.is_some())
+    let start = Instant::now();
+    let summary = recorder.run(BufWriter::new(file), || match &running {
+        // Signals are for the command, and what it reads on its way out belongs in the trace.
+        Some(running) => {
+            running.has_ended(PollTimeout::ZERO).or_warn("recording stops") != Some(false)
+        }
+        None => {
+            options.duration.is_some_and(|duration| start.elapsed() >= duration)
+                || signals.read_signal().is_ok_and(|signal| signal.is_some())
+        }
     });
     let summary = summary.with_context(|| {
         format!(
@@ -125,5 +150,5 @@ pub fn main(options: Options) -> Result<ExitCode> {
         summary.hints,
         summary.lost
     );
-    Ok(status.map_or(ExitCode::SUCCESS, crate::run::end_like))
+    Ok(ExitCode::SUCCESS)
 }

@@ -8,6 +8,7 @@ use tip_engine::{Extent, PAGE_BYTES};
 
 use super::open::reopen;
 use super::{Opener, residency};
+use crate::log::Logged;
 use crate::roots::Root;
 
 /// How much of a file is looked at in one go.
@@ -15,8 +16,11 @@ const WINDOW_PAGES: u64 = 1 << 16;
 /// The probes look no further up from a file.
 const MAX_DEPTH: usize = 128;
 
+const UNLISTED: &str = "the cache size leaves out a folder that cannot be listed";
+
 /// Passes the cached runs of each managed file to `found`.
 pub(crate) fn take(opener: &Opener, roots: &[Root], mut found: impl FnMut(Vec<Extent>)) {
+    let _raised = crate::privilege::raise();
     for handle in roots.iter().filter_map(|root| opener.by_name(&root.path)) {
         visit(opener, &handle, 0, &mut found);
     }
@@ -26,7 +30,8 @@ pub(crate) fn take(opener: &Opener, roots: &[Root], mut found: impl FnMut(Vec<Ex
 fn entry(folder: impl AsFd, name: &CStr) -> Option<OwnedFd> {
     let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     (name != c"." && name != c"..").then_some(())?;
-    rustix::fs::openat2(folder, name, flags, Mode::empty(), rustix::fs::ResolveFlags::NO_XDEV).ok()
+    rustix::fs::openat2(folder, name, flags, Mode::empty(), rustix::fs::ResolveFlags::NO_XDEV)
+        .or_debug(format_args!("the census passes over {name:?}"))
 }
 
 /// The usual ways to list a folder would change its access time.
@@ -40,7 +45,8 @@ fn visit(
     let Ok(folder) = openat(handle, ".", flags, Mode::empty()) else {
         return survey(opener, handle, found);
     };
-    for name in Dir::new(folder).ok().filter(|_| depth < MAX_DEPTH)?.map_while(Result::ok) {
+    let names = Dir::new(folder).or_warn(UNLISTED).filter(|_| depth < MAX_DEPTH)?;
+    for name in names.map_while(|name| name.or_warn(UNLISTED)) {
         entry(handle, name.file_name()).and_then(|inner| visit(opener, &inner, depth + 1, found));
     }
     Some(())

@@ -8,6 +8,7 @@ use tip_ebpf::Tracer;
 use tip_engine::{Evicted, Extent, PAGE_BYTES};
 
 use super::{Opener, Place, residency};
+use crate::log::Logged;
 
 /// Evicts extents of one file, and returns the outcomes with the number of pages that went. A file
 /// that cannot be opened is out of tip's hands, so its pages count as gone. So do those that
@@ -36,13 +37,18 @@ fn drop_pages(file: &File, extent: Extent, outcome: &mut Evicted) -> u64 {
     let before = residency::count(file, extent);
     // This starts the writing of dirty pages, so that a later attempt can succeed.
     let length = NonZero::new(extent.pages * PAGE_BYTES);
-    let _ = rustix::fs::fadvise(file, extent.bytes().start, length, Advice::DontNeed);
-    let mut kept = 0;
-    if residency::count(file, extent).is_none_or(|(cached, _)| cached > 0) {
-        outcome
-            .kept
-            .extend(residency::runs(file, extent).into_iter().inspect(|run| kept += run.pages));
+    rustix::fs::fadvise(file, extent.bytes().start, length, Advice::DontNeed)
+        .or_warn("cannot evict");
+    let after = residency::count(file, extent).map(|(cached, _)| cached);
+    let runs = if after == Some(0) { Vec::new() } else { residency::runs(file, extent) };
+    let mut kept = runs.iter().map(|run| run.pages).sum();
+    if let Some(cached) = after.filter(|cached| *cached > kept) {
+        // A page that is still being filled is counted, but nothing tells where it is.
+        (kept, outcome.dirty) = (cached, true);
+        outcome.kept.push(extent);
+    } else if kept > 0 {
         outcome.dirty |= before.is_some_and(|(_, unwritten)| unwritten > 0);
+        outcome.kept.extend(runs);
     }
     before.map_or(extent.pages, |(cached, _)| cached).saturating_sub(kept)
 }

@@ -14,10 +14,13 @@ use tip_ebpf::device_name;
 use tip_engine::{DeviceId, Extent, Fetched, Nanos, PAGE_BYTES, Prefetch};
 
 use super::issue::{Order, Receipt, clock};
-use super::{FileSystem, Opener, Payer, Place};
+use super::{FileSystem, Opener, Payer, Place, residency};
+use crate::log::Logged;
 
 /// Completions are reported together, unless waiting for them has taken this long.
 const REPORT_AFTER: Duration = Duration::from_micros(300);
+
+const READ_FAILED: &str = "a prefetched page cannot be read, and `dmesg` may name a failing disk";
 
 const POLL_HELD: Duration = Duration::from_millis(5);
 /// A page that a failing disk never delivers is not asked for for longer.
@@ -54,6 +57,11 @@ impl Limits {
         })
     }
 
+    /// How many pages need no reading, where the kernel will not say so afterwards. In doubt, none.
+    fn cached_unless_counted(&self, file: &File, extent: Extent) -> Option<u64> {
+        (!self.counted).then(|| residency::count(file, extent).map_or(0, |(cached, _)| cached))
+    }
+
     fn issue(
         &self,
         payer: &Payer,
@@ -67,6 +75,7 @@ impl Limits {
 
     fn read(device: DeviceId, file: &File) -> Self {
         let name = device_name(device);
+        // Each kind of device has only some of these files.
         let value = |path| std::fs::read_to_string(path).ok()?.trim().parse::<u64>().ok();
         // A partition's queue is its disk's.
         let of_queue = |key| {
@@ -77,11 +86,11 @@ impl Limits {
         let window = of_queue("read_ahead_kb")
             .or_else(|| value(format!("/sys/class/bdi/{name}/read_ahead_kb")));
         let kilobytes = window.max(of_queue("max_sectors_kb")).unwrap_or(128);
-        let kind = nix::sys::statfs::fstatfs(file).map(|status| FileSystem::of(&status));
         Self {
             max_bytes: (kilobytes / 4).max(1) * PAGE_BYTES,
             window_pages: window.map(|kilobytes| kilobytes / 4),
-            counted: kind != Ok(FileSystem::Fuse) && Path::new("/proc/self/io").exists(),
+            counted: FileSystem::holding(file).counts_reads(device)
+                && Path::new("/proc/self/io").exists(),
             read_at: Instant::now(),
         }
     }
@@ -129,15 +138,19 @@ pub(crate) fn fetch(
         let bytes =
             |request: &Prefetch| request.extent.bytes().start..request.extent.bytes().end.min(size);
         let ranges = run.iter().map(|(request, _)| (bytes(request), request.probe)).collect();
+        let cached =
+            run.iter().map(|(request, _)| limits.cached_unless_counted(&file, request.extent));
+        let cached: Vec<_> = cached.collect();
         let Some(receipts) = limits.issue(payer, &file, ranges, holding.contains(&id.device))
         else {
             done.extend(run.iter().map(|(request, _)| Fetched::new(*request, None)));
             continue;
         };
-        for ((request, _), receipt) in run.iter().zip(receipts) {
+        for (((request, _), receipt), cached) in run.iter().zip(receipts).zip(cached) {
             let Range { start, end } = bytes(request);
             let asked = end.saturating_sub(start).div_ceil(PAGE_BYTES);
-            let pages = if limits.counted { asked.min(receipt.pages) } else { asked };
+            let pages =
+                cached.map_or(asked.min(receipt.pages), |cached| asked.saturating_sub(cached));
             let outcome = Fetched {
                 driver_time: receipt.processor_ns.map(Nanos),
                 kernel_window: limits.window_pages,
@@ -178,23 +191,26 @@ pub(crate) fn fetch(
 /// Starts reading pages into the cache. Returns how many must come from the disk, if it could.
 pub(crate) fn start_load(payer: &Payer, file: &File, extent: Extent) -> Option<u64> {
     let limits = Limits::of(extent.file.device, file);
-    Some(limits.issue(payer, file, vec![(extent.bytes(), false)], false)?.first()?.pages)
+    let cached = limits.cached_unless_counted(file, extent);
+    let counted = limits.issue(payer, file, vec![(extent.bytes(), false)], false)?.first()?.pages;
+    Some(cached.map_or(counted, |cached| extent.pages.saturating_sub(cached)))
 }
 
 /// Waits for them.
 pub(crate) fn finish_load(file: &File, extent: Extent) {
     for offset in [extent.bytes().end - 1, extent.bytes().start] {
-        let _ = file.read_at(&mut [0], offset);
+        file.read_at(&mut [0], offset).or_warn(READ_FAILED);
     }
 }
 
 /// Readahead gives no sign of its end, but a read of its last page waits for it.
 fn land(Flight { file, last_page, issued, mut outcome }: Flight) -> Fetched {
-    let _ = file.read_at(&mut [0], last_page);
+    file.read_at(&mut [0], last_page).or_warn(READ_FAILED);
     outcome.latency = clock() - issued;
     if outcome.request.probe {
         let (mut page, start) = ([0; PAGE_BYTES as usize], Instant::now());
-        outcome.hit_time = file.read_at(&mut page, last_page).ok().map(|_| start.elapsed().into());
+        outcome.hit_time =
+            file.read_at(&mut page, last_page).or_warn(READ_FAILED).map(|_| start.elapsed().into());
     }
     outcome
 }

@@ -42,6 +42,7 @@ fn work(buffer: &mut [u8]) -> io::Result<()> {
         if let Some((file, answer)) = passed.next().zip(passed.next()) {
             let receipts =
                 postcard::to_stdvec(&order.issue(&File::from(file))).map_err(io::Error::other)?;
+            // The daemon may have given up waiting, and then it has said so.
             let _ = rustix::net::send(answer.as_fd(), &receipts, SendFlags::NOSIGNAL);
         }
     }

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tip_engine::{Nanos, PAGE_BYTES};
 
 use super::tag::Tag;
+use crate::log::Logged;
 
 /// Parts of one file to read ahead.
 #[derive(Debug, Serialize, Deserialize)]
@@ -34,6 +35,7 @@ pub(super) struct Receipt {
     pub processor_ns: Option<u64>,
 }
 
+/// This and `getrusage` fail only for arguments other than ours.
 fn read_clock(id: ClockId) -> u64 {
     Nanos::from(clock_gettime(id).map(Duration::from).unwrap_or_default()).0
 }
@@ -58,7 +60,8 @@ impl Order {
             let (issued_ns, start) = (clock().0, timed.then(processor));
             for offset in bytes.clone().step_by(self.max_bytes.max(PAGE_BYTES) as usize) {
                 let length = NonZero::new((bytes.end - offset).min(self.max_bytes));
-                let _ = rustix::fs::fadvise(file, offset, length, Advice::WillNeed);
+                rustix::fs::fadvise(file, offset, length, Advice::WillNeed)
+                    .or_warn("cannot prefetch");
             }
             let processor_ns = start.map(|start| processor() - start);
             let before = std::mem::replace(&mut read_so_far, pages_read_by_thread());

@@ -39,6 +39,8 @@ impl Names {
         if self.bytes < MAX_BYTES {
             self.bytes += weight(&place);
             self.places.insert(file, (Arc::new(place), now));
+        } else {
+            tracing::warn!("some files get no prefetches, since too many have hints at once");
         }
     }
 

@@ -9,7 +9,9 @@ use nix::sys::statfs::{self, Statfs};
 use rustix::fs::{Advice, CWD, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 use tip_ebpf::{Tracer, device_id};
-use tip_engine::FileId;
+use tip_engine::{DeviceId, FileId};
+
+use crate::log::Logged;
 
 /// Opening with `O_PATH` has no effect on whatever is there now, be it a device or a pipe.
 const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
@@ -29,8 +31,8 @@ pub(crate) enum FileSystem {
     Memory,
     /// Its files' pages belong to the files in its layers.
     Overlay,
-    /// Its reads are not counted against the thread that asks.
     Fuse,
+    Btrfs,
     Other,
 }
 
@@ -40,7 +42,23 @@ impl FileSystem {
             statfs::TMPFS_MAGIC | statfs::PROC_SUPER_MAGIC | statfs::SYSFS_MAGIC => Self::Memory,
             statfs::OVERLAYFS_SUPER_MAGIC => Self::Overlay,
             statfs::FUSE_SUPER_MAGIC => Self::Fuse,
+            statfs::BTRFS_SUPER_MAGIC => Self::Btrfs,
             _ => Self::Other,
+        }
+    }
+
+    pub fn holding(file: impl AsFd) -> Self {
+        let status = statfs::fstatfs(file).or_debug("cannot examine a file system");
+        status.map_or(Self::Other, |status| Self::of(&status))
+    }
+
+    /// Whether the kernel counts what it reads ahead against the thread that asks. The block layer
+    /// does that, so FUSE, CephFS and SMB do not. A device with major number 0 is no block device.
+    pub fn counts_reads(self, device: DeviceId) -> bool {
+        match self {
+            Self::Overlay | Self::Btrfs => true,
+            Self::Fuse | Self::Memory => false,
+            Self::Other => device.0 >> 20 != 0,
         }
     }
 }
@@ -64,13 +82,11 @@ impl Opener {
 
     /// The identity and size of a regular file that may be opened.
     pub fn identify(&self, handle: impl AsFd) -> Option<(FileId, u64)> {
-        let status = rustix::fs::fstat(&handle).ok()?;
-
+        let status = rustix::fs::fstat(&handle).or_debug("cannot examine a file")?;
         FileType::from_raw_mode(status.st_mode).is_file().then_some(())?;
         let file = match self {
             Self::Managed(tracer) => tracer.identify(handle.as_fd()).or_else(|| {
-                (FileSystem::of(&statfs::fstatfs(&handle).ok()?) == FileSystem::Overlay)
-                    .then_some(())?;
+                (FileSystem::holding(&handle) == FileSystem::Overlay).then_some(())?;
                 tracer.identify(reopen(&handle)?.as_fd())
             })?,
             Self::Own => {
@@ -88,7 +104,7 @@ impl Opener {
             }
             Self::Own => rustix::fs::open(path, HANDLE, Mode::empty()),
         }
-        .ok()
+        .or_debug(format_args!("cannot find {path:?}"))
     }
 
     /// Opens `file` for reading and gives its size, unless something else has taken its place.
@@ -104,7 +120,8 @@ impl Opener {
 
 /// A handle on whatever a process has open under a descriptor.
 pub(crate) fn through((pid, fd): (u32, u32)) -> Option<OwnedFd> {
-    rustix::fs::open(format!("/proc/{pid}/fd/{fd}"), HANDLE, Mode::empty()).ok()
+    rustix::fs::open(format!("/proc/{pid}/fd/{fd}"), HANDLE, Mode::empty())
+        .or_debug(format_args!("cannot reach descriptor {fd} of process {pid}"))
 }
 
 /// Turns an `O_PATH` handle into one that reads exactly the pages asked for.
@@ -115,7 +132,22 @@ pub(crate) fn reopen(handle: impl AsFd) -> Option<File> {
         Err(Errno::PERM) => rustix::fs::open(&link, flags, Mode::empty()),
         other => other,
     };
-    let file = file.ok()?;
-    let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
+    let file = match file {
+        Err(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => file.or_warn("cannot open a file"),
+        _ => file.or_debug("cannot open a file"),
+    }?;
+    rustix::fs::fadvise(&file, 0, None, Advice::Random).or_debug("cannot turn readahead off");
     Some(file.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_network_file_system_is_not_trusted_to_count_its_reads() {
+        let [disk, nameless] = [8 << 20, 41].map(DeviceId);
+        assert!(FileSystem::Other.counts_reads(disk) && FileSystem::Btrfs.counts_reads(nameless));
+        assert!(!FileSystem::Other.counts_reads(nameless) && !FileSystem::Fuse.counts_reads(disk));
+    }
 }

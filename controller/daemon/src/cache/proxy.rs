@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use anyhow::{Context, Result, ensure};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustix::net::{AddressFamily, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
 use rustix::net::{SocketFlags, SocketType};
@@ -18,6 +19,7 @@ use tip_ebpf::{CgroupId, Tracer};
 
 use super::helper::{COMMAND, MESSAGE_BYTES, THREADS};
 use super::issue::{Order, Receipt};
+use crate::log::Logged;
 use crate::memory::cgroup;
 
 const MAX_HELPERS: usize = 128;
@@ -36,9 +38,8 @@ struct Helper {
     orders: OwnedFd,
 }
 
-fn socket_pair() -> Option<(OwnedFd, OwnedFd)> {
+fn socket_pair() -> rustix::io::Result<(OwnedFd, OwnedFd)> {
     rustix::net::socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)
-        .ok()
 }
 
 /// The kernel lets a process into a cgroup past `pids.max`, and then refuses the workload's forks.
@@ -51,27 +52,34 @@ fn has_room_for_tasks(leaf: &Path) -> bool {
 }
 
 impl Helper {
-    fn start(leaf: &Path, tracer: &Tracer) -> Option<Self> {
-        (HELPERS.load(Ordering::Relaxed) < MAX_HELPERS && has_room_for_tasks(leaf)).then_some(())?;
+    fn start(leaf: &Path, tracer: &Tracer) -> Result<Self> {
+        ensure!(
+            HELPERS.load(Ordering::Relaxed) < MAX_HELPERS,
+            "{MAX_HELPERS} cgroups have one already"
+        );
+        ensure!(has_room_for_tasks(leaf), "it is too near its pids.max");
         let (orders, theirs) = socket_pair()?;
-        set_socket_timeout(&orders, Timeout::Send, Some(PATIENCE)).ok()?;
+        set_socket_timeout(&orders, Timeout::Send, Some(PATIENCE))?;
         let mut command = Command::new("/proc/self/exe");
         std::os::unix::process::CommandExt::arg0(&mut command, "tip");
         command.arg(COMMAND).env_clear().current_dir("/").stdin(theirs);
-        let mut process = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().ok()?;
+        let mut process = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
         let (pid, ready) = (process.id(), process.stdout.take());
         HELPERS.fetch_add(1, Ordering::Relaxed);
         let helper = Self { process: Some(process), orders };
-        ready?.read_exact(&mut [0]).ok()?;
-        std::fs::write(leaf.join("cgroup.procs"), pid.to_string()).ok()?;
-        tracer.adopt(pid).then_some(helper)
+        ready.context("it has no output")?.read_exact(&mut [0]).context("it did not start")?;
+        // The cgroup may have been delegated to its user.
+        let _raised = crate::privilege::raise();
+        std::fs::write(leaf.join("cgroup.procs"), pid.to_string()).context("it cannot join")?;
+        ensure!(tracer.adopt(pid), "too many processes are followed");
+        Ok(helper)
     }
 
-    fn ask(&self, file: &File, order: &Order) -> Option<Vec<Receipt>> {
+    fn ask(&self, file: &File, order: &Order) -> Result<Vec<Receipt>> {
         let (answer, theirs) = socket_pair()?;
-        set_socket_timeout(&answer, Timeout::Recv, Some(PATIENCE)).ok()?;
+        set_socket_timeout(&answer, Timeout::Recv, Some(PATIENCE))?;
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
-        let (passed, message) = ([file.as_fd(), theirs.as_fd()], postcard::to_stdvec(order).ok()?);
+        let (passed, message) = ([file.as_fd(), theirs.as_fd()], postcard::to_stdvec(order)?);
         let mut control = SendAncillaryBuffer::new(&mut space);
         control.push(SendAncillaryMessage::ScmRights(&passed));
         rustix::net::sendmsg(
@@ -79,24 +87,26 @@ impl Helper {
             &[IoSlice::new(&message)],
             &mut control,
             SendFlags::NOSIGNAL,
-        )
-        .ok()?;
+        )?;
         drop(theirs);
         let mut buffer = [0; MESSAGE_BYTES];
-        let (length, _) = rustix::net::recv(&answer, &mut buffer[..], RecvFlags::empty()).ok()?;
-        postcard::from_bytes(&buffer[..length]).ok()
+        let (length, _) = rustix::net::recv(&answer, &mut buffer[..], RecvFlags::empty())?;
+        let receipts: Vec<_> = postcard::from_bytes(&buffer[..length]).context("it has ended")?;
+        ensure!(receipts.len() == order.ranges.len(), "its answer is cut short");
+        Ok(receipts)
     }
 }
 
 impl Drop for Helper {
     fn drop(&mut self) {
         let Some(mut process) = self.process.take() else { return };
-        let _ = process.kill();
+        process.kill().or_warn("cannot end a helper");
         // It may be waiting for a disk.
-        let _ = std::thread::Builder::new().spawn(move || {
-            let _ = process.wait();
+        let reaper = std::thread::Builder::new().spawn(move || {
+            process.wait().or_warn("cannot wait for a helper");
             HELPERS.fetch_sub(1, Ordering::Relaxed);
         });
+        reaper.or_warn("cannot wait for a helper");
     }
 }
 
@@ -120,14 +130,15 @@ impl Proxy {
     }
 
     pub fn cgroup_at(folder: &Path) -> Option<CgroupId> {
-        Some(CgroupId(folder.metadata().ok()?.ino() as u32))
+        Some(CgroupId(folder.metadata().or_debug("a cgroup has gone")?.ino() as u32))
     }
 
     fn helper(&self) -> Option<Arc<Helper>> {
         let mut state = self.state.lock().expect("no holder panics");
         if state.helper.is_none() && state.failed_at.is_none_or(|at| at.elapsed() >= PATIENCE) {
-            state.helper =
-                Helper::start(&self.leaf, &self.tracer).map(|new| (new.into(), Instant::now()));
+            let new = Helper::start(&self.leaf, &self.tracer)
+                .or_warn(format_args!("{:?} gets no prefetches, for want of a helper", self.leaf));
+            state.helper = new.map(|new| (new.into(), Instant::now()));
             state.failed_at = state.helper.is_none().then(Instant::now);
         }
         let (helper, used_at) = state.helper.as_mut()?;
@@ -138,8 +149,9 @@ impl Proxy {
     /// Gives nothing if no helper can serve. The reads are then left to the reader.
     pub(super) fn issue(&self, file: &File, order: &Order) -> Option<Vec<Receipt>> {
         let helper = self.helper()?;
-        let receipts =
-            helper.ask(file, order).filter(|receipts| receipts.len() == order.ranges.len());
+        let receipts = helper
+            .ask(file, order)
+            .or_warn(format_args!("the helper in {:?} does not answer", self.leaf));
         if receipts.is_none() {
             let mut state = self.state.lock().expect("no holder panics");
             if state.helper.take_if(|(current, _)| Arc::ptr_eq(current, &helper)).is_some() {

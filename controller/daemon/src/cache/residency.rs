@@ -6,17 +6,19 @@ use std::num::NonZero;
 use std::os::fd::AsRawFd;
 
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
-use nix::unistd::{SysconfVar, sysconf};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 use tip_engine::{Extent, PAGE_BYTES};
 
+use super::FileSystem;
+use crate::log::Logged;
 use crate::privilege::raise;
 
+const UNKNOWN: &str = "cannot tell which pages of a file are cached";
 /// The same on every architecture.
 const SYS_CACHESTAT: libc::c_long = 451;
 
 /// How many of a range's pages are cached, and how many of those are not on the disk yet. `None`
-/// on kernels before 6.5.
+/// on kernels before 6.5, and for a file of an overlay, whose pages belong to the one in its layer.
 pub(crate) fn count(file: &File, extent: Extent) -> Option<(u64, u64)> {
     let _owner = raise();
     let (range, mut counts) = ([extent.bytes().start, extent.pages * PAGE_BYTES], [0u64; 5]);
@@ -25,7 +27,8 @@ pub(crate) fn count(file: &File, extent: Extent) -> Option<(u64, u64)> {
         libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0)
     };
     let [cached, dirty, writeback, ..] = counts;
-    (result == 0).then_some((cached, dirty + writeback))
+    let known = result == 0 && (cached > 0 || FileSystem::holding(file) != FileSystem::Overlay);
+    known.then_some((cached, dirty + writeback))
 }
 
 /// Fills `buffer` from `offset`, which lies in `extent`, if that needs no disk and no wait.
@@ -44,7 +47,7 @@ pub(crate) fn peek(file: &File, extent: Extent, offset: u64, buffer: &mut [u8]) 
 /// The cached parts of `extent`. This takes a byte of memory for each of its pages.
 pub(crate) fn runs(file: &File, extent: Extent) -> Vec<Extent> {
     let _owner = raise();
-    let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(PAGE_BYTES, |n| n as u64);
+    let page_bytes = rustix::param::page_size() as u64;
     let start = extent.bytes().start / page_bytes * page_bytes;
     let length = extent.bytes().end - start;
     let mut cached = vec![0u8; length.div_ceil(page_bytes) as usize];
@@ -54,9 +57,14 @@ pub(crate) fn runs(file: &File, extent: Extent) -> Vec<Extent> {
     unsafe {
         let map =
             mmap(None, length, ProtFlags::PROT_NONE, MapFlags::MAP_SHARED, file, start as i64);
-        if let Ok(map) = map {
-            libc::mincore(map.as_ptr(), length.get(), cached.as_mut_ptr());
-            let _ = munmap(map, length.get());
+        if let Some(map) = map.or_debug(UNKNOWN) {
+            nix::errno::Errno::result(libc::mincore(
+                map.as_ptr(),
+                length.get(),
+                cached.as_mut_ptr(),
+            ))
+            .or_debug(UNKNOWN);
+            munmap(map, length.get()).or_warn("cannot unmap a file");
         }
     }
     let mut end = start / PAGE_BYTES;

@@ -14,14 +14,14 @@ use toml::Spanned;
 use super::{Settings, check_cache_size, values};
 use crate::text::printable;
 
-const VERSION: u64 = 1;
+const VERSION: f64 = 1.0;
 const MAX_BYTES: u64 = 1 << 20;
 /// Below this, one request would take seconds to pay off.
 const MIN_RATE: ByteSize = ByteSize::kib(64);
 
 #[derive(Deserialize)]
 struct Header {
-    version: Option<Spanned<u64>>,
+    version: Option<Spanned<f64>>,
 }
 
 #[derive(Deserialize)]
@@ -35,7 +35,7 @@ enum Size {
 #[serde(default, deny_unknown_fields)]
 struct Version1 {
     #[serde(rename = "version")]
-    _version: u64,
+    _version: f64,
     paths: Vec<Spanned<PathBuf>>,
     exclude: Vec<Spanned<PathBuf>>,
     observe: bool,
@@ -75,7 +75,10 @@ fn size(size: Size) -> Result<ByteSize> {
 }
 
 fn rate(rate: Size) -> Result<ByteSize> {
-    let rate = size(rate)?;
+    let rate = match rate {
+        Size::Text(text) => values::rate(&text).map_err(anyhow::Error::msg)?,
+        bytes => size(bytes)?,
+    };
     ensure!(
         rate >= MIN_RATE,
         "give at least {MIN_RATE} a second, or leave the line out for no cap"
@@ -184,8 +187,11 @@ loop = true
             cache_size: Some(ByteSize::mib(8)),
             history: Some("/h".into()),
         };
-        for text in [VERSION_1.into(), format!("\u{feff}{}", VERSION_1.replace('\n', " \r\n\r\n"))]
-        {
+        for text in [
+            VERSION_1.into(),
+            VERSION_1.replace("n = 1", "n = 1.0"),
+            format!("\u{feff}{}", VERSION_1.replace('\n', " \r\n\r\n")),
+        ] {
             assert_eq!(parse(text.as_bytes()).unwrap(), expected);
         }
     }

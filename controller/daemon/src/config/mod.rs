@@ -36,6 +36,20 @@ pub struct Settings {
     pub history: Option<PathBuf>,
 }
 
+impl Settings {
+    pub(crate) fn verb(&self) -> &'static str {
+        if self.observe { "observing" } else { "managing" }
+    }
+
+    /// A sentence about each excluded path that is written as a pattern, and so matches nothing.
+    pub(crate) fn idle_excludes(&self) -> impl Iterator<Item = String> {
+        let is_pattern = |path: &&PathBuf| path.to_string_lossy().contains(['*', '?', '[']);
+        self.exclude.iter().filter(is_pattern).filter(|path| !path.exists()).map(|path| {
+            format!("\"{}\" excludes nothing, since patterns are not expanded; name each folder or file", printable(path))
+        })
+    }
+}
+
 /// Where the settings come from.
 #[derive(Clone, Debug, Default)]
 pub struct Origin {

@@ -13,6 +13,18 @@ pub fn size(text: &str) -> Result<ByteSize, String> {
     size.filter(|size| *size <= MAX).ok_or(format!("give a size up to {MAX}, such as 512M or 4GiB"))
 }
 
+/// A size for each second. "200Mb/s", "200Mbps" and "200Mbit/s" are in bits, as for a network.
+pub fn rate(text: &str) -> Result<ByteSize, String> {
+    let text = text.trim();
+    let amount = text.strip_suffix("/s").or(text.strip_suffix("ps")).unwrap_or(text);
+    // In "200mb" the case tells nothing, and bytes are usual for disks.
+    let cased = amount.strip_suffix('b').filter(|_| amount.contains(char::is_uppercase));
+    match amount.strip_suffix("bit").or(cased) {
+        Some(number) => size(&format!("{number}B")).map(|bits| ByteSize(bits.0 / 8)),
+        None => size(amount),
+    }
+}
+
 /// A host and a port.
 pub fn address(text: &str) -> Result<SocketAddr, String> {
     let found =
@@ -35,5 +47,15 @@ mod tests {
         assert_eq!(["64M", "64m", "64MiB", "64 mib", "67108864"].map(bytes), [Some(64 << 20); 5]);
         assert_eq!(["1.5G", "1GB"].map(bytes), [Some(3 << 29), Some(1_000_000_000)]);
         assert_eq!(["", "M", "-1G", "lots", "9999999T"].map(bytes), [None; 5]);
+    }
+
+    #[test]
+    fn a_rate_may_be_in_bits() {
+        let bytes = |text| super::rate(text).map(|size| size.as_u64()).ok();
+        assert_eq!(
+            ["200Mb/s", "200 Mbps", "200mbit/s", "25MB/s", "25mb/s", "25MBps"].map(bytes),
+            [Some(25_000_000); 6]
+        );
+        assert_eq!(["8M", "8MiB/s", "64Mib/s"].map(bytes), [Some(8 << 20); 3]);
     }
 }

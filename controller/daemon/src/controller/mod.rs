@@ -22,6 +22,7 @@ use crate::cache::{Names, Opener, Place};
 use crate::direct::DirectReaders;
 use crate::guess::Guesses;
 use crate::hints::{self, Disclosures};
+use crate::log::Logged;
 use crate::mailbox::{Letter, MAX_LETTERS, Mailbox};
 use crate::memory::{Gauge, Memories};
 use crate::pool::Pool;
@@ -60,6 +61,8 @@ pub(crate) struct Controller {
     pub sources_off: Vec<&'static str>,
     pub max_prefetch_rate: Option<u64>,
     pub reload_failed: bool,
+    /// The paths to manage that do not exist now.
+    pub missing_paths: Vec<std::path::PathBuf>,
     pub evicted_pages: u64,
     pub stopping: bool,
     /// The devices of an embedded controller's files, or `None` once one cannot be traced.
@@ -76,12 +79,13 @@ pub(crate) struct Controller {
 }
 
 impl Controller {
-    /// `gauge` measures the engine's first domain.
+    /// `gauge` measures the engine's first domain. The pools have at most `threads` together.
     pub fn new(
         engine: Engine,
         gauge: Gauge,
         opener: Opener,
         mail: (Mailbox, Receiver<Letter>),
+        threads: usize,
     ) -> Result<Self> {
         // Each request in flight may hold a file of its own open.
         let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -98,7 +102,7 @@ impl Controller {
             direct_readers: DirectReaders::default(),
             opener,
             mailbox: mail.0,
-            path_pool: Pool::new("tip-open", 96),
+            path_pool: Pool::new("tip-open", (threads / 2).clamp(1, 96)),
             territory: Arc::default(),
             activities: Activities::default(),
             observe: false,
@@ -106,11 +110,12 @@ impl Controller {
             sources_off: Vec::new(),
             max_prefetch_rate: None,
             reload_failed: false,
+            missing_paths: Vec::new(),
             evicted_pages: 0,
             stopping: false,
             traceable: Some(BTreeSet::new()),
             tracing: None,
-            cache_pool: Pool::new("tip-fetch", 128),
+            cache_pool: Pool::new("tip-fetch", (threads / 2).clamp(1, 128)),
             upkeep: Upkeep::default(),
             read_streams: Vec::new(),
             pace: Pace::default(),
@@ -152,8 +157,8 @@ impl Controller {
     /// Has a device traced. If it cannot be, none is: a stream needs all of its reads or none.
     pub fn watch(&mut self, device: DeviceId, traceable: bool) {
         let new = self.traceable.as_mut().is_some_and(|devices| devices.insert(device));
-        if new && (!traceable || self.tracer().is_some_and(|tracer| tracer.watch(device).is_err()))
-        {
+        let watched = |tracer: &Tracer| tracer.watch(device).or_debug("tracing stops").is_some();
+        if new && !(traceable && self.tracer().is_none_or(watched)) {
             (self.traceable, self.tracing) = (None, None);
         }
     }
@@ -187,6 +192,7 @@ impl Controller {
                 wake_stalls.inspect(|stalls| tracer.wake_after_stalls(*stalls));
             }
             if !self.stopping {
+                // Only a signal can fail it, and then the next round merely comes early.
                 let _ = self.epoll.wait(&mut [EpollEvent::empty(); 2], millis);
             }
         }
@@ -215,20 +221,24 @@ impl Controller {
         if let Some(stream) = disclosed.filter(|_| access.read.missed || access.read.prefetched) {
             self.lodge(stream, access.cgroup, access.pid);
         }
-        if (access.read.missed || access.read.prefetched) && self.guesses.is_some() {
-            self.note_activity(&access);
-        }
         let (read, streams) = (&access.read, &mut self.read_streams);
         streams.clear();
+        if access.report != Report::Sampled {
+            streams.extend(disclosed);
+            self.guesses
+                .iter()
+                .for_each(|guesses| guesses.streams_for(access.pid, read.extent.file, streams));
+        }
+        if (read.missed || read.prefetched) && self.guesses.is_some() {
+            let in_doubt = streams.iter().any(|stream| self.engine.is_in_doubt(*stream));
+            self.note_activity(&access, in_doubt);
+        }
         if access.report == Report::Sampled {
             self.engine.read(self.now, &[], read);
             return;
         }
         self.pace.hear(read);
-        streams.extend(disclosed);
-        self.guesses
-            .iter()
-            .for_each(|guesses| guesses.streams_for(access.pid, read.extent.file, streams));
+        let streams = &self.read_streams;
         if access.report == Report::Recalled {
             self.engine.recall(self.now, streams, read);
         } else {

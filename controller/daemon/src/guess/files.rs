@@ -10,11 +10,11 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::SyncSender;
 
 use foldhash::{HashMap, HashSet};
-use tip_engine::{Caution, Extent, FileId, Nanos};
+use tip_engine::{Extent, FileId, Nanos, UserFile};
 use tip_predict::{Kind, Lookup, World};
 
-use super::Steering;
 use super::thread::Message;
+use super::{Backoffs, Steering};
 use crate::cache::{Opener, Payer, Place, fetch, residency};
 use crate::pool::Pool;
 
@@ -45,11 +45,13 @@ pub(super) struct Files {
     messages: SyncSender<Message>,
     pool: Pool,
     pub steering: Arc<Steering>,
-    pub cautions: [Caution; Kind::ALL.len()],
-    /// The newer generation, and the older. A load is charged to the file's latest reader.
-    places: [HashMap<FileId, (Arc<Place>, Payer)>; 2],
-    /// The latest reader of any, who stands in for files that nobody has read yet.
-    payer: Payer,
+    pub backoffs: Backoffs,
+    /// The newer generation, and the older.
+    places: [HashMap<FileId, Arc<Place>>; 2],
+    /// Who pays for each recent reader's loads, in two generations as well.
+    payers: [HashMap<u32, Payer>; 2],
+    /// The reader that the predictors are working for.
+    reader: u32,
     /// Each with its size, or `None` if it cannot be opened.
     open: HashMap<FileId, Option<(Arc<File>, u64)>>,
     /// What this round has found not to be cached. A walk asks again after each miss, and asking the
@@ -71,9 +73,10 @@ impl Files {
             messages,
             pool: Pool::new("tip-scout", MAX_ERRANDS),
             steering,
-            cautions: Default::default(),
+            backoffs: Backoffs::default(),
             places: Default::default(),
-            payer: None,
+            payers: Default::default(),
+            reader: 0,
             open: HashMap::default(),
             absent: HashSet::default(),
             loading: HashSet::default(),
@@ -95,23 +98,26 @@ impl Files {
         if now >= self.forget_at {
             self.forget_at = now + RESOLVED_FOR;
             self.resolved = HashMap::default();
+            self.payers[1] = std::mem::take(&mut self.payers[0]);
         }
     }
 
-    pub fn learn(&mut self, file: FileId, place: Arc<Place>, payer: Payer) {
+    pub fn learn(&mut self, file: FileId, place: Arc<Place>) {
         if self.places[0].len() >= NAMES {
             self.places[1] = std::mem::take(&mut self.places[0]);
         }
-        self.payer.clone_from(&payer);
-        self.places[0].insert(file, (place, payer));
+        self.places[0].insert(file, place);
+    }
+
+    pub fn set_payer(&mut self, pid: u32, payer: Payer) {
+        if self.payers[0].len() >= NAMES {
+            self.payers[1] = std::mem::take(&mut self.payers[0]);
+        }
+        self.payers[0].insert(pid, payer);
     }
 
     pub fn place(&self, file: FileId) -> Option<Arc<Place>> {
-        self.known(file).map(|(place, _)| Arc::clone(place))
-    }
-
-    fn known(&self, file: FileId) -> Option<&(Arc<Place>, Payer)> {
-        self.places.iter().find_map(|places| places.get(&file))
+        self.places.iter().find_map(|places| places.get(&file)).cloned()
     }
 
     pub fn start_loads(&mut self) {
@@ -127,6 +133,7 @@ impl Files {
             for (Load { kind, handle, extent, offset, .. }, pages) in loads.into_iter().zip(counts)
             {
                 let pages = pages.inspect(|_| fetch::finish_load(&handle, extent)).unwrap_or(0);
+                // This fails only once the daemon is stopping.
                 let _ = messages.send(Message::Loaded { kind, file: extent.file, offset, pages });
             }
         });
@@ -139,11 +146,7 @@ impl Files {
     pub fn resolved(&mut self, path: PathBuf, file: Option<FileId>) {
         self.resolving.remove(&path);
         if let Some(file) = file {
-            self.learn(
-                file,
-                Arc::new(Place { path: path.as_path().into(), holder: None }),
-                self.payer.clone(),
-            );
+            self.learn(file, Arc::new(Place { path: path.as_path().into(), holder: None }));
         }
         if self.resolved.len() == NAMES {
             self.resolved.clear();
@@ -196,13 +199,15 @@ impl World for Files {
         let allowed = self.steering.may_load.load(Ordering::Relaxed)
             && !self.steering.is_off(kind)
             && self.has_room();
-        let Some((handle, _)) = allowed.then(|| self.file(file).cloned()).flatten() else {
+        let payer = self.payers.iter().find_map(|payers| payers.get(&self.reader));
+        let Some(payer) = payer.filter(|_| allowed).cloned() else { return false };
+        let Some((handle, _)) = self.file(file).cloned() else {
             return false;
         };
         self.loading.insert((file, bytes.start));
         self.unstarted.push(Load {
             kind,
-            payer: self.known(file).and_then(|(_, payer)| payer.clone()),
+            payer,
             handle,
             extent: Extent::holding(file, &bytes),
             offset: bytes.start,
@@ -233,7 +238,10 @@ impl World for Files {
             let (opener, messages, path) =
                 (self.opener.clone(), self.messages.clone(), path.to_owned());
             self.pool.run(move || {
+                let raised = crate::privilege::raise();
                 let file = opener.by_name(&path).and_then(|handle| opener.identify(handle));
+                drop(raised);
+                // This fails only once the daemon is stopping.
                 let _ = messages.send(Message::Resolved(path, file.map(|(file, _)| file)));
             });
         }
@@ -242,6 +250,7 @@ impl World for Files {
 
     fn open_files(&mut self, pid: u32, wanted: fn(&OsStr) -> bool) -> Vec<FileId> {
         let _raised = crate::privilege::raise();
+        // The process may close a descriptor, or end, at any step.
         let entries = std::fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
         let files = entries.take(MAX_DESCRIPTORS).filter_map(|entry| {
             let path = entry.path().read_link().ok()?;
@@ -252,11 +261,7 @@ impl World for Files {
             entry.metadata().ok().filter(|link| link.permissions().mode() & 0o400 != 0)?;
             let (file, _) = self.opener.identify(handle)?;
             if self.place(file).is_none() {
-                self.learn(
-                    file,
-                    Arc::new(Place { path: path.into(), holder: Some(holder) }),
-                    self.payer.clone(),
-                );
+                self.learn(file, Arc::new(Place { path: path.into(), holder: Some(holder) }));
             }
             Some(file)
         });
@@ -268,6 +273,18 @@ impl World for Files {
     }
 
     fn patience(&self, kind: Kind) -> Option<u32> {
-        self.cautions[kind.index()].patience(kind.patience())
+        Some(kind.patience())
+    }
+
+    fn patience_for(&self, kind: Kind, reader: UserFile) -> Option<u32> {
+        self.backoffs
+            .get(&(kind.id(), reader))
+            .copied()
+            .unwrap_or_default()
+            .patience(kind.patience())
+    }
+
+    fn act_for(&mut self, pid: u32) {
+        self.reader = pid;
     }
 }

@@ -11,11 +11,12 @@ use std::sync::mpsc::SyncSender;
 use std::thread::JoinHandle;
 
 use foldhash::HashMap;
-use tip_engine::{Caution, FileId, PAGE_BYTES, StreamId, Trust};
+use tip_engine::{Caution, FileId, PAGE_BYTES, SourceId, StreamId, Trust, UserFile};
 use tip_predict::{Access, Advice, Audience, Fate, GuessId, Kind};
 
 use crate::cache::{Names, Payer, Place};
 use crate::controller::Controller;
+use crate::log::Logged;
 use crate::memory::Memories;
 pub(crate) use store::default_path;
 use thread::Message;
@@ -29,6 +30,8 @@ pub(crate) struct Progress {
     /// The pages that each source has read from the disk to make its guesses.
     pub scouted_pages: [u64; Kind::ALL.len()],
     pub history_bytes: usize,
+    /// Why the history could not be saved at the latest attempt.
+    pub history_error: Option<std::io::ErrorKind>,
 }
 
 /// What the predictors may do. A message could wait behind reads, and this must hold at once.
@@ -44,8 +47,15 @@ impl Steering {
     }
 }
 
-/// A read, with its file's name and its payer unless the read before it had that file too.
-type Heard = (Access, Option<(Arc<Place>, Payer)>);
+/// A read, with its file's name and its payer unless the read before it had the same.
+struct Heard {
+    access: Access,
+    place: Option<Arc<Place>>,
+    payer: Option<Payer>,
+}
+
+/// Where the engine asks a source for more evidence than usual.
+type Backoffs = HashMap<(SourceId, UserFile), Caution>;
 
 /// Whose reads are compared with a stream.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -61,7 +71,8 @@ pub(crate) struct Guesses {
     batch: Vec<Heard>,
     /// The file of the last read in the batch, if its name is there.
     named: Option<FileId>,
-    cautions: [Caution; Kind::ALL.len()],
+    /// The engine's back-offs that the predictors know.
+    backoff_revision: u64,
     streams: HashMap<GuessId, (StreamId, Readers, Kind)>,
     by_audience: HashMap<Readers, Vec<StreamId>>,
     loops: usize,
@@ -105,15 +116,18 @@ impl Guesses {
             let named = self.named.replace(file) == Some(file);
             let place = (!named).then(|| names.get(file)).flatten();
             self.named.take_if(|_| !named && place.is_none());
-            let place = place.map(|place| (place, memories.payer_in(cgroup)));
-            self.batch.push((Access { pid, uid, file, bytes, vague, fate }, place));
+            let same_reader = self.batch.last().is_some_and(|last| last.access.pid == pid);
+            let payer = (!same_reader).then(|| memories.payer_in(cgroup));
+            let access = Access { pid, uid, file, bytes, vague, fate };
+            self.batch.push(Heard { access, place, payer });
         }
     }
 
     /// Has the history saved, and waits for that.
     pub fn stop(self) {
-        let _ = self.messages.send(Message::Stop);
-        let _ = self.thread.join();
+        if self.messages.send(Message::Stop).is_err() || self.thread.join().is_err() {
+            tracing::error!("the history is not saved, since the predictors' thread has failed");
+        }
     }
 }
 
@@ -128,7 +142,7 @@ impl Controller {
             steering,
             batch: Vec::new(),
             named: None,
-            cautions: Default::default(),
+            backoff_revision: 0,
             streams: HashMap::default(),
             by_audience: HashMap::default(),
             loops: 0,
@@ -158,11 +172,14 @@ impl Controller {
     /// Passes on this round's reads. The loop never waits for the predictors.
     pub(crate) fn feed_predictors(&mut self) {
         let Some(guesses) = &mut self.guesses else { return };
-        let cautions = Kind::ALL.map(|kind| self.engine.caution(kind.id()));
-        if cautions != guesses.cautions
-            && guesses.messages.try_send(Message::Cautions(cautions)).is_ok()
-        {
-            guesses.cautions = cautions;
+        let revision = self.engine.backoff_revision();
+        if revision != guesses.backoff_revision {
+            let backoffs = self.engine.backoffs();
+            let backoffs = backoffs.map(|(source, reader, caution)| ((source, reader), caution));
+            // With a full queue, the next round tries again.
+            if guesses.messages.try_send(Message::Backoffs(backoffs.collect())).is_ok() {
+                guesses.backoff_revision = revision;
+            }
         }
         let count = guesses.batch.len() as u64;
         guesses.named = None;
@@ -178,7 +195,7 @@ impl Controller {
 
     fn take_advice(
         &mut self,
-        advice: Vec<Advice>,
+        advice: Vec<(Advice, Option<UserFile>)>,
         places: HashMap<FileId, Arc<Place>>,
         progress: Progress,
     ) {
@@ -187,14 +204,19 @@ impl Controller {
         self.engine
             .spend(scouted(progress) - scouted(std::mem::replace(&mut guesses.progress, progress)));
         places.into_iter().for_each(|(file, place)| self.names.offer(self.now, file, &place));
-        for advice in advice {
+        for (advice, reader) in advice {
             match advice {
+                // A guess with no reader has ended already.
                 Advice::Open(id, kind, audience, trust) => {
-                    _ = self.open_guess(id, kind, audience, trust);
+                    reader.and_then(|reader| self.open_guess(id, kind, audience, reader, trust));
                 }
                 Advice::Hint(id, hint) => {
                     let known = self.guesses.as_ref().and_then(|guesses| guesses.streams.get(&id));
-                    known.map(|(stream, ..)| self.engine.disclose(self.now, *stream, hint));
+                    if let Some((stream, ..)) = known {
+                        self.engine
+                            .disclose(self.now, *stream, hint)
+                            .or_debug("a guess is cut short");
+                    }
                 }
                 Advice::Close(id) => _ = self.close_guess(id),
             }
@@ -206,14 +228,27 @@ impl Controller {
         id: GuessId,
         kind: Kind,
         audience: Audience,
+        reader: UserFile,
         trust: Trust,
     ) -> Option<()> {
         (!self.sources_off.contains(&kind.name())).then_some(())?;
-        let stream = self.engine.open_stream(self.now, kind.id(), trust).ok()?;
+        let stream =
+            self.engine.open_stream(self.now, kind.id(), trust).or_warn("a guess is dropped")?;
+        self.engine.attribute(stream, reader);
+        tracing::debug!(
+            "{} follows user {} in inode {}",
+            kind.name(),
+            reader.uid,
+            reader.file.inode
+        );
         let (Audience::Process(pid) | Audience::Loop { pid, .. }) = audience;
         let domain = self.lodge_with(stream, pid);
         let readers = match audience {
             Audience::Process(pid) => Readers::Process(pid),
+            Audience::Loop { file, .. } if kind != Kind::Loop => {
+                self.engine.set_unaided(stream);
+                Readers::OfFile(file)
+            }
             Audience::Loop { file, bytes, .. } => {
                 // A small file that is read cold twice is the kernel's to look after.
                 let room = self.engine.domain_report(domain).memory.capacity * PAGE_BYTES;
@@ -234,11 +269,11 @@ impl Controller {
 
     fn close_guess(&mut self, id: GuessId) -> Option<()> {
         let guesses = self.guesses.as_mut()?;
-        let (stream, readers, _) = guesses.streams.remove(&id)?;
+        let (stream, readers, kind) = guesses.streams.remove(&id)?;
         let mut others = guesses.by_audience.remove(&readers).unwrap_or_default();
         others.retain(|other| *other != stream);
         guesses.by_audience.extend((!others.is_empty()).then_some((readers, others)));
-        if let Readers::OfFile(file) = readers {
+        if let (Readers::OfFile(file), Kind::Loop) = (readers, kind) {
             guesses.loops -= 1;
             self.tracer()?.set_looped(file, false);
         }

@@ -13,17 +13,20 @@ use tip_predict::history::{self, Episode, History, MAX_FILE_BYTES};
 
 use crate::privilege::raise;
 use crate::roots::Root;
-use crate::say;
 use crate::text::printable;
 
 const DEFAULT_FOLDER: &str = "/var/lib/tip";
 /// Saves are spaced so that they write about this much a second at most.
 const BYTES_A_SECOND: usize = 20_000;
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
+/// A failed save is tried again after at least this long.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 /// Each set of managed paths has a history of its own.
-pub(crate) fn default_path(roots: &[Root]) -> PathBuf {
+pub(crate) fn default_path(roots: &[Root], missing: &[PathBuf]) -> PathBuf {
     let mut paths = crate::roots::shown(roots);
+    paths.extend(missing.iter().map(PathBuf::as_path));
+    paths.sort();
     // Disks come and go under the paths that were named.
     paths.dedup_by(|path, outer| path.starts_with(outer));
     let names: Vec<_> = paths.iter().map(|path| path.as_os_str().as_bytes()).collect();
@@ -41,6 +44,7 @@ fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(".".as_ref());
     DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
     let draft = beside(path, ".new");
+    // If one is left and stays, the next line says so.
     let _ = fs::remove_file(&draft);
     let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
     file.write_all(contents)?;
@@ -51,15 +55,17 @@ fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
 
 pub(super) struct Store {
     path: PathBuf,
-    saved_revision: u64,
+    /// What the file holds, or will once the saver has ended.
+    saved_revision: Option<u64>,
     due: Instant,
-    /// Gives whether its save failed.
-    saver: Option<JoinHandle<bool>>,
+    saver: Option<JoinHandle<io::Result<()>>>,
+    /// Why the latest save failed, if it did.
+    pub error: Option<ErrorKind>,
 }
 
 impl Store {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, saved_revision: 0, due: Instant::now(), saver: None }
+        Self { path, saved_revision: None, due: Instant::now(), saver: None, error: None }
     }
 
     pub fn load(&self) -> Vec<Arc<Episode>> {
@@ -84,7 +90,7 @@ impl Store {
             Ok(()) => format!("it is set aside as {}", printable(aside)),
             Err(error) => format!("it cannot be set aside either ({error})"),
         };
-        say!(
+        tracing::warn!(
             "cannot use the history {}: {cause}; {fate}, and learning starts again",
             printable(&self.path)
         );
@@ -92,25 +98,59 @@ impl Store {
     }
 
     pub fn mark_saved(&mut self, history: &History) {
-        self.saved_revision = history.revision();
+        self.saved_revision = Some(history.revision());
+    }
+
+    /// Whether a save is under way, or still to be made.
+    pub fn is_behind(&self, history: &History) -> bool {
+        self.saver.is_some() || self.saved_revision != Some(history.revision())
     }
 
     pub fn save_if_due(&mut self, history: &History) {
-        let idle = self.saver.as_ref().is_none_or(JoinHandle::is_finished);
-        if history.revision() != self.saved_revision && idle && Instant::now() >= self.due {
-            self.start_saving(history);
+        if self.saver.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.wait_for_saver();
+            if self.is_behind(history) && Instant::now() >= self.due {
+                self.start_saving(history);
+            }
         }
     }
 
     pub fn save_now(&mut self, history: &History) {
-        if history.revision() != self.saved_revision {
+        self.wait_for_saver();
+        if self.is_behind(history) {
             self.start_saving(history);
+            self.wait_for_saver();
         }
-        self.saver.take().map(JoinHandle::join);
+    }
+
+    fn wait_for_saver(&mut self) {
+        if let Some(saver) = self.saver.take() {
+            self.note(
+                saver.join().unwrap_or_else(|_| Err(io::Error::other("its thread panicked"))),
+            );
+        }
+    }
+
+    fn note(&mut self, saved: io::Result<()>) {
+        let before = std::mem::replace(&mut self.error, saved.as_ref().err().map(io::Error::kind));
+        let path = printable(&self.path);
+        match saved {
+            Ok(()) if before.is_some() => tracing::info!("the history is saved in {path} again"),
+            Ok(()) => tracing::debug!("the history is saved in {path}"),
+            Err(error) => {
+                (self.saved_revision, self.due) =
+                    (None, self.due.max(Instant::now() + RETRY_AFTER));
+                if before != self.error {
+                    tracing::warn!(
+                        "cannot save the history in {path}: {error}; the old one stays, and tip keeps trying. \
+                         Make room there, or name another file with --history"
+                    );
+                }
+            }
+        }
     }
 
     fn start_saving(&mut self, history: &History) {
-        let has_failed = self.saver.take().is_some_and(|saver| saver.join().unwrap_or(true));
         let (path, episodes) = (self.path.clone(), history.episodes());
         self.mark_saved(history);
         // In the file an episode takes about half of its memory.
@@ -118,17 +158,13 @@ impl Store {
         self.due = Instant::now() + interval.max(MIN_INTERVAL);
         let saver = std::thread::Builder::new().name("tip-save".into()).spawn(move || {
             let contents = history::encode(&episodes);
- let _raised = raise();
- // A part of the file would hold on to the space of a full disk.
- let error = replace(&path, &contents).inspect_err(|_| _ = fs::remove_file(beside(&path, ".new"))).err();
-            if let Some(error) = error.as_ref().filter(|_| !has_failed) {
-                say!(
-                    "cannot save the history in {}: {error}; the old one stays. Make room there, or name another file with --history",
-                    printable(path)
-                );
-            }
-            error.is_some()
+            let _raised = raise();
+            // A part of the file would hold on to the space of a full disk. There may be none.
+            replace(&path, &contents).inspect_err(|_| _ = fs::remove_file(beside(&path, ".new")))
         });
-        self.saver = saver.ok();
+        match saver {
+            Ok(saver) => self.saver = Some(saver),
+            Err(error) => self.note(Err(error)),
+        }
     }
 }

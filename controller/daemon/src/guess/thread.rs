@@ -6,24 +6,25 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use tip_engine::{Caution, FileId};
+use tip_engine::FileId;
 use tip_predict::{Advice, Kind, Predictors};
 
 use super::files::Files;
 use super::store::Store;
-use super::{Heard, Progress, Steering};
+use super::{Backoffs, Heard, Progress, Steering};
 use crate::controller::Controller;
 use crate::mailbox::Mailbox;
 
 /// Older reads than this many rounds' are of no use for prediction.
 const MAX_MESSAGES: usize = 128;
 const TICK: Duration = Duration::from_millis(50);
+const SAVING_TICK: Duration = Duration::from_secs(1);
 /// After this long without a message, everything has expired and the loop slows down.
 const QUIET: Duration = Duration::from_secs(40);
 
 pub(super) enum Message {
     Reads(Vec<Heard>),
-    Cautions([Caution; Kind::ALL.len()]),
+    Backoffs(Backoffs),
     /// A load has ended, and read this many pages from the disk.
     Loaded {
         kind: Kind,
@@ -64,7 +65,12 @@ fn run(
     store.mark_saved(&predictors.history);
     loop {
         let busy = heard_at.is_some_and(|heard_at| heard_at.elapsed() < QUIET);
-        let first = inbox.recv_timeout(if busy || reported.is_none() { TICK } else { QUIET }).ok();
+        let wait = match busy || reported.is_none() {
+            true => TICK,
+            false if store.is_behind(&predictors.history) => SAVING_TICK,
+            false => QUIET,
+        };
+        let first = inbox.recv_timeout(wait).ok();
         heard_at = first.as_ref().map(|_| Instant::now()).or(heard_at);
         // Later messages wait for the next round, or a fast reader could hold up this one's advice.
         let messages: Vec<_> =
@@ -75,14 +81,13 @@ fn run(
         for message in messages {
             match message {
                 Message::Reads(reads) => {
-                    for (access, place) in reads {
-                        if let Some((place, payer)) = place {
-                            files.learn(access.file, place, payer);
-                        }
+                    for Heard { access, place, payer } in reads {
+                        place.into_iter().for_each(|place| files.learn(access.file, place));
+                        payer.into_iter().for_each(|payer| files.set_payer(access.pid, payer));
                         predictors.observe(now, &mut files, access);
                     }
                 }
-                Message::Cautions(cautions) => files.cautions = cautions,
+                Message::Backoffs(backoffs) => files.backoffs = backoffs,
                 Message::Loaded { kind, file, offset, pages } => {
                     files.loaded(file, offset);
                     progress.scouted_pages[kind.index()] += pages;
@@ -96,15 +101,23 @@ fn run(
         }
         let advice = predictors.advise(now, &mut files);
         files.start_loads();
-        progress.history_bytes = predictors.history.bytes();
+        store.save_if_due(&predictors.history);
+        (progress.history_bytes, progress.history_error) =
+            (predictors.history.bytes(), store.error);
         if reported.replace(progress) != Some(progress) || !advice.is_empty() {
             let named = advice.iter().filter_map(|advice| match advice {
                 Advice::Hint(_, hint) => Some((hint.file, files.place(hint.file)?)),
                 _ => None,
             });
             let places = named.collect();
+            let advice = advice.into_iter().map(|advice| match advice {
+                Advice::Open(id, kind, audience, _) => {
+                    (advice, predictors.reader_of(id, kind, audience))
+                }
+                _ => (advice, None),
+            });
+            let advice = advice.collect();
             mailbox.post(move |controller| controller.take_advice(advice, places, progress));
         }
-        store.save_if_due(&predictors.history);
     }
 }

@@ -41,7 +41,7 @@ pub(crate) struct Wish {
 }
 
 impl Wish {
-    fn bytes(&self) -> usize {
+    pub(super) fn bytes(&self) -> usize {
         let path = match &self.target {
             Target::Path { path, .. } => path.as_os_str().len(),
             Target::Open { .. } => 0,
@@ -86,10 +86,6 @@ impl Discloser {
     pub fn bytes(&self) -> usize {
         let ranges: usize = self.partial.values().map(Assembler::held_ranges).sum();
         self.bytes + ranges * size_of::<Range>()
-    }
-
-    pub fn open_batches(&self) -> usize {
-        self.batches.iter().filter(|batch| batch.outcomes.is_none()).count()
     }
 
     pub fn is_drained(&self) -> bool {

@@ -45,6 +45,9 @@ pub struct Backlog {
 #[derive(Default)]
 pub(crate) struct Disclosures {
     processes: HashMap<u32, Discloser>,
+    /// The user and memory of each batch that a thread has, by ticket. A thread that waits for a disk
+    /// cannot be called back, so these count against their users even after a cancel or an exit.
+    opening: HashMap<u64, (u32, usize)>,
     next_ticket: u64,
     pub counts: HintCounts,
 }
@@ -77,8 +80,12 @@ impl Disclosures {
     }
 
     fn has_room(&self, uid: u32) -> bool {
-        self.of_user(uid).map(Discloser::bytes).sum::<usize>() < MAX_WAITING_BYTES_EACH
-            && self.processes.values().map(Discloser::bytes).sum::<usize>() < MAX_WAITING_BYTES
+        let waiting = self.processes.values().map(|process| (process.uid, process.bytes()));
+        let (mut own, mut all) = (0, 0);
+        for (user, bytes) in waiting.chain(self.opening.values().copied()) {
+            (own, all) = (own + if user == uid { bytes } else { 0 }, all + bytes);
+        }
+        own < MAX_WAITING_BYTES_EACH && all < MAX_WAITING_BYTES
     }
 }
 
@@ -166,11 +173,10 @@ impl Controller {
     /// Starts opening as many hinted paths as the engine has use for.
     pub(crate) fn open_paths(&mut self) {
         let mut open = HashMap::<u32, usize>::default();
-        for process in self.hints.processes.values().filter(|process| !process.is_drained()) {
-            *open.entry(process.uid).or_default() += process.open_batches();
-        }
-        for (&pid, process) in &mut self.hints.processes {
-            let Some(open) = open.get_mut(&process.uid) else { continue };
+        self.hints.opening.values().for_each(|(uid, _)| *open.entry(*uid).or_default() += 1);
+        for (&pid, process) in self.hints.processes.iter_mut().filter(|(_, one)| !one.is_drained())
+        {
+            let open = open.entry(process.uid).or_default();
             let appetite = self.engine.appetite(process.stream);
             while *open < MAX_OPEN_BATCHES_EACH
                 && let Some(wishes) = process.start_batch(self.hints.next_ticket, appetite)
@@ -179,6 +185,8 @@ impl Controller {
                 let (ticket, opener) = (self.hints.next_ticket, self.opener.clone());
                 let mailbox = self.mailbox.clone();
                 self.hints.next_ticket += 1;
+                let bytes = wishes.iter().map(Wish::bytes).sum();
+                self.hints.opening.insert(ticket, (process.uid, bytes));
                 self.path_pool.run(move || {
                     let outcomes = resolve::resolve(&opener, pid, wishes);
                     mailbox.post(move |controller| controller.paths_opened(pid, ticket, outcomes));
@@ -188,6 +196,7 @@ impl Controller {
     }
 
     fn paths_opened(&mut self, pid: u32, ticket: u64, outcomes: Vec<Outcome>) {
+        self.hints.opening.remove(&ticket);
         let Some(process) = self.hints.processes.get_mut(&pid) else { return };
         let (stream, uid, outcomes) =
             (process.stream, process.uid, process.finish_batch(ticket, outcomes));

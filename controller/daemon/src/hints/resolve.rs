@@ -12,6 +12,7 @@ use tip_engine::Hint;
 use super::identity::Disguise;
 use super::{Target, Wish};
 use crate::cache::{FileSystem, Opener};
+use crate::log::Logged;
 
 const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
@@ -35,10 +36,13 @@ struct Impostor<'a> {
 
 impl<'a> Impostor<'a> {
     fn new(pid: u32, caller: &'a Credentials) -> Option<Self> {
-        let root = rustix::fs::open(format!("/proc/{pid}/root"), HANDLE, Mode::empty()).ok()?;
-        Some(Self { root, caller, _disguise: Disguise::of(caller).ok()? })
+        let root = rustix::fs::open(format!("/proc/{pid}/root"), HANDLE, Mode::empty());
+        let root = root.or_debug(format_args!("cannot reach the root folder of process {pid}"))?;
+        let disguise = Disguise::of(caller).or_warn("cannot take a hinting process's identity")?;
+        Some(Self { root, caller, _disguise: disguise })
     }
 
+    /// A failure is counted as unreadable.
     fn open(&self, path: &Path) -> Option<OwnedFd> {
         let within = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
         let handle = rustix::fs::openat2(&self.root, path, HANDLE, Mode::empty(), within).ok()?;
@@ -49,6 +53,7 @@ impl<'a> Impostor<'a> {
 
 /// Gives an outcome for each wish of process `pid`, in order.
 pub(super) fn resolve(opener: &Opener, pid: u32, wishes: Vec<Wish>) -> Vec<Outcome> {
+    let _raised = crate::privilege::raise();
     let mut impostor: Option<Impostor> = None;
     let handles = wishes.iter().map(|wish| {
         let Target::Path { path, caller } = &wish.target else { return None };
@@ -75,10 +80,7 @@ pub(super) fn resolve(opener: &Opener, pid: u32, wishes: Vec<Wish>) -> Vec<Outco
         };
         let Some((file, size)) = opener.identify(&handle) else { return Outcome::Unmanaged };
         known.take_if(|(device, _)| *device != file.device);
-        let (_, kind) = *known.get_or_insert_with(|| {
-            let status = nix::sys::statfs::fstatfs(&handle);
-            (file.device, status.map_or(FileSystem::Other, |status| FileSystem::of(&status)))
-        });
+        let (_, kind) = *known.get_or_insert_with(|| (file.device, FileSystem::holding(&handle)));
         match kind {
             FileSystem::Memory => Outcome::Unmanaged,
             _ => Outcome::Found { hint: Hint { file, size, pattern }, name: Some((path, kind)) },

@@ -6,6 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::LazyLock;
 
+use crate::log::Logged;
+
 pub(super) const TOP: &str = "/sys/fs/cgroup";
 
 /// Folders of version 2 cgroups.
@@ -19,6 +21,7 @@ pub(super) struct Place {
     pub limited: Option<PathBuf>,
 }
 
+/// A file that is absent, or says `max`, gives nothing.
 pub(crate) fn number(file: &Path) -> Option<u64> {
     read_to_string(file).ok()?.trim().parse().ok()
 }
@@ -34,7 +37,8 @@ pub(super) fn of(pid: u32) -> Option<Place> {
         let names = read_to_string(Path::new(TOP).join("cgroup.controllers")).unwrap_or_default();
         names.split_whitespace().any(|name| name == "memory")
     });
-    let lines = CONTROLS_MEMORY.then(|| std::fs::read(format!("/proc/{pid}/cgroup")))?.ok()?;
+    let lines = CONTROLS_MEMORY.then(|| std::fs::read(format!("/proc/{pid}/cgroup")))?;
+    let lines = lines.or_debug(format_args!("cannot find the cgroup of process {pid}"))?;
     let below = lines.split(|byte| *byte == b'\n').find_map(|line| line.strip_prefix(b"0::/"))?;
     let below = Path::new(OsStr::from_bytes(below));
     below.components().all(|part| matches!(part, Component::Normal(_))).then_some(())?;

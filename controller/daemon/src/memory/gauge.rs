@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use tip_engine::{Memory, PAGE_BYTES};
 
 use super::cgroup;
+use crate::log::Logged;
+use crate::text::printable;
 
 const IF_UNKNOWN_BYTES: u64 = 256 << 20;
 /// The part of the room that is left free, so that the kernel finds no need to reclaim while the
@@ -28,6 +30,7 @@ fn field(text: &str, name: &str) -> Option<u64> {
 }
 
 fn is_strained(pressure: &Path) -> bool {
+    // A kernel may be without pressure statistics.
     let text = read_to_string(pressure).unwrap_or_default();
     let percent =
         text.split_whitespace().find_map(|word| word.strip_prefix("avg10=")?.parse().ok());
@@ -41,6 +44,32 @@ fn memory(limit: u64, free: u64, cached: u64, strained: bool) -> Memory {
     Memory { limit: limit.max(1), capacity: capacity.max(1), cached, strained }
 }
 
+/// The same cache, where it cannot outgrow the room of a domain around it.
+fn within(inner: Memory, outer: Memory) -> Memory {
+    let capacity = inner.capacity.min(outer.capacity);
+    Memory { limit: inner.limit.min(outer.limit), capacity, ..inner }
+}
+
+fn measure_machine() -> Option<Memory> {
+    let info = read_to_string("/proc/meminfo").or_warn("cannot measure the machine's memory")?;
+    let bytes = |name| field(&info, name).map(|kilobytes| kilobytes << 10);
+    let total = bytes("MemTotal")?;
+    let limit = cgroup::own_version_1_limit().map_or(total, |limit| limit.min(total));
+    let cached = bytes("Active(file)")? + bytes("Inactive(file)")?;
+    Some(memory(limit, bytes("MemFree")?, cached, is_strained("/proc/pressure/memory".as_ref())))
+}
+
+fn measure_cgroup(folder: &Path) -> Option<Memory> {
+    let limit = cgroup::limit(folder)?;
+    let stat = read_to_string(folder.join("memory.stat")).or_debug("a cgroup has gone")?;
+    let used = cgroup::number(&folder.join("memory.current"))?;
+    let cached = field(&stat, "active_file")? + field(&stat, "inactive_file")?;
+    // The statistics may lag, but the error is in both the room and the cache.
+    let cached = cached.min(used);
+    let free = limit.saturating_sub(used);
+    Some(memory(limit, free, cached, is_strained(&folder.join("memory.pressure"))))
+}
+
 impl Gauge {
     /// For this process's own memory.
     pub fn own() -> Self {
@@ -51,31 +80,10 @@ impl Gauge {
 
     /// A cgroup that has gone, or has lost its limit, gives nothing.
     pub fn measure(&self) -> Option<Memory> {
-        match self {
-            Self::Machine => {
-                let info = read_to_string("/proc/meminfo").ok()?;
-                let bytes = |name| field(&info, name).map(|kilobytes| kilobytes << 10);
-                let total = bytes("MemTotal")?;
-                let limit = cgroup::own_version_1_limit().map_or(total, |limit| limit.min(total));
-                let cached = bytes("Active(file)")? + bytes("Inactive(file)")?;
-                Some(memory(
-                    limit,
-                    bytes("MemFree")?,
-                    cached,
-                    is_strained("/proc/pressure/memory".as_ref()),
-                ))
-            }
-            Self::Cgroup(folder) => {
-                let limit = cgroup::limit(folder)?;
-                let stat = read_to_string(folder.join("memory.stat")).ok()?;
-                let used = cgroup::number(&folder.join("memory.current"))?;
-                let cached = field(&stat, "active_file")? + field(&stat, "inactive_file")?;
-                // The statistics may lag, but the error is in both the room and the cache.
-                let cached = cached.min(used);
-                let free = limit.saturating_sub(used);
-                Some(memory(limit, free, cached, is_strained(&folder.join("memory.pressure"))))
-            }
-        }
+        let Self::Cgroup(folder) = self else { return measure_machine() };
+        let own = measure_cgroup(folder)?;
+        let parents = folder.ancestors().skip(1).filter_map(measure_cgroup);
+        Some(parents.chain(measure_machine()).fold(own, within))
     }
 
     /// The most pages that the domain could ever cache.
@@ -88,7 +96,7 @@ impl Gauge {
             Self::Machine => "machine".into(),
             Self::Cgroup(folder) => {
                 let below = folder.strip_prefix(cgroup::TOP).unwrap_or(folder);
-                format!("/{}", below.to_string_lossy())
+                format!("/{}", printable(below))
             }
         }
     }
@@ -117,5 +125,25 @@ mod tests {
         assert_eq!(gauge.measure(), Some(expected));
         set("memory.high", "max\n".into());
         assert_eq!(gauge.measure(), None);
+    }
+
+    #[test]
+    fn a_cgroup_has_no_more_room_than_its_parents_and_the_machine() {
+        let parent = tempfile::tempdir().unwrap();
+        let child = parent.path().join("a\x1b[2J");
+        std::fs::create_dir(&child).unwrap();
+        let set = |folder: &Path, limit: u64, used: u64| {
+            let stat = "inactive_file 0\nactive_file 0".into();
+            let texts = [(limit << 20).to_string(), (used << 20).to_string(), stat];
+            let files = ["memory.max", "memory.current", "memory.stat"].into_iter().zip(texts);
+            files.for_each(|(name, text)| std::fs::write(folder.join(name), text).unwrap());
+        };
+        let gauge = Gauge::Cgroup(child.clone());
+        set(&child, 1 << 30, 0);
+        assert_eq!(gauge.limit(), Gauge::Machine.limit());
+        set(&child, 100, 0);
+        set(parent.path(), 200, 168);
+        assert_eq!(gauge.measure().unwrap().capacity, 30 << 8);
+        assert!(gauge.name().ends_with("/a\\u{1b}[2J"));
     }
 }

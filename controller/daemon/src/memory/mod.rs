@@ -23,6 +23,8 @@ const INTERVAL: Nanos = Nanos::millis(1000);
 const LOOKUP_LIFE: Nanos = Nanos::millis(1000);
 /// A cgroup is forgotten after this long without a read, or at once when there are too many.
 const IDLE_LIFE: Nanos = Nanos::millis(300_000);
+/// After a failed lookup, another process of the cgroup is tried no sooner. The first may have ended.
+const RETRY_AFTER: Nanos = Nanos::millis(10);
 const MAX_CGROUPS: usize = 2048;
 
 /// What follows from a reader's cgroup.
@@ -39,11 +41,31 @@ struct Watch {
     setting: Option<(Sampling, bool)>,
 }
 
+/// The cgroups that could not be looked up, each with the process that was tried, and when.
+#[derive(Default)]
+struct FailedLookups(HashMap<CgroupId, (u32, Nanos)>);
+
+impl FailedLookups {
+    fn allows(&self, now: Nanos, cgroup: CgroupId, pid: u32) -> bool {
+        self.0.get(&cgroup).is_none_or(|(tried, at)| {
+            now - *at >= if *tried == pid { LOOKUP_LIFE } else { RETRY_AFTER }
+        })
+    }
+
+    fn note(&mut self, now: Nanos, cgroup: CgroupId, pid: u32) {
+        if self.0.len() == MAX_CGROUPS {
+            self.0.clear();
+        }
+        self.0.insert(cgroup, (pid, now));
+    }
+}
+
 pub(crate) struct Memories {
     /// The cgroup that this process's memory is charged to. An embedded controller shares its
     /// command's, and needs to know of no others.
     own: Option<PathBuf>,
     cgroups: HashMap<CgroupId, Residence>,
+    failed: FailedLookups,
     domains: BTreeMap<DomainId, Watch>,
     streams: HashMap<StreamId, (CgroupId, Payer)>,
     due: Nanos,
@@ -57,6 +79,7 @@ impl Memories {
         Self {
             own: own.map(|place| place.charged),
             cgroups: HashMap::default(),
+            failed: FailedLookups::default(),
             domains: [(DomainId::FIRST, Watch { gauge: first, measured_at: None, setting: None })]
                 .into(),
             streams: HashMap::default(),
@@ -87,7 +110,13 @@ impl Controller {
         let known = self.memories.cgroups.get(&cgroup);
         let stale = known.is_none_or(|known| self.now - known.looked_up >= LOOKUP_LIFE);
         let domain = known.map_or(DomainId::FIRST, |known| known.domain);
-        stale.then(|| self.look_up(cgroup, pid)).flatten().unwrap_or(domain)
+        if !stale || !self.memories.failed.allows(self.now, cgroup, pid) {
+            return domain;
+        }
+        self.look_up(cgroup, pid).unwrap_or_else(|| {
+            self.memories.failed.note(self.now, cgroup, pid);
+            domain
+        })
     }
 
     fn look_up(&mut self, id: CgroupId, pid: u32) -> Option<DomainId> {
@@ -218,5 +247,19 @@ impl Controller {
                 || !self.engine.close_domain(*id)
         });
         forgotten.into_iter().for_each(|id| self.tell_probes(id, DomainId::FIRST));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_lookup_is_not_repeated_for_each_read() {
+        let (mut failed, cgroup) = (FailedLookups::default(), CgroupId(7));
+        failed.note(Nanos(0), cgroup, 1);
+        let tries = [(1, 2), (20, 1), (20, 2), (1000, 1)];
+        let allowed = tries.map(|(ms, pid)| failed.allows(Nanos::millis(ms), cgroup, pid));
+        assert_eq!(allowed, [false, false, true, true]);
     }
 }

@@ -7,7 +7,6 @@ use anyhow::{Context, Result};
 
 use super::{PATIENCE, metrics, read_request, spawn_server};
 use crate::mailbox::Mailbox;
-use crate::say;
 use crate::status::Viewer;
 
 const DEFAULT_PORT: u16 = 9917;
@@ -19,7 +18,7 @@ pub(crate) fn listen(asked: Option<SocketAddr>) -> Result<Option<TcpListener>> {
         .with_context(|| format!("cannot serve metrics at {address} (--metrics sets the address)"));
     match asked {
         Some(_) => listener.map(Some),
-        None => Ok(listener.inspect_err(|error| say!("{error:#}")).ok()),
+        None => Ok(listener.inspect_err(|error| tracing::warn!("{error:#}")).ok()),
     }
 }
 
@@ -43,6 +42,7 @@ fn answer(mut caller: TcpStream, mailbox: &Mailbox) -> io::Result<()> {
     caller.set_read_timeout(Some(PATIENCE))?;
     caller.set_write_timeout(Some(PATIENCE))?;
     let request = read_request(&caller, |bytes| parse(bytes) != Ok(None))?;
+    // The caller is told of a bad request.
     let request = parse(&request).ok().flatten();
     let (code, body) = match request {
         Some(("GET" | "HEAD", "/metrics")) => {

@@ -67,6 +67,9 @@ pub(super) fn render(status: &Status) -> String {
     page.count("observing", "1 if the daemon issues nothing", status.observe.into());
     page.count("paused", "1 while it is paused", status.paused.into());
     page.count("reload_failed", "1 if the latest reload was refused", status.reload_failed.into());
+    page.count("missing_paths", "Paths to manage that do not exist now", status.missing_paths.len() as u64);
+    page.count("history_save_failed", "1 if the latest save of the history failed", status.history_error.is_some().into());
+    page.count("warnings_total", "Warnings and errors that the daemon has logged", status.warnings);
     page.value("process_cpu_seconds_total", "The daemon's processor time", Some(status.process.cpu_seconds));
     page.count("process_resident_bytes", "Its memory", status.process.resident_bytes);
     page.count("process_open_files", "Its descriptors", status.process.open_files);
@@ -92,6 +95,7 @@ pub(super) fn render(status: &Status) -> String {
     page.count("history_bytes", "The memory of the learned sequences", status.history_bytes);
     by_source("source_on", "0 while a source is switched off", |s| s.patience.is_some().into());
     by_source("source_patience_reads", "Reads that must agree with a guess before it is fetched", |s| s.patience.unwrap_or(0).into());
+    by_source("source_backoffs", "Pairs of user and file for which it needs more than usual, or is off for now", |s| s.backoffs);
     by_source("predicted_bytes_total", "Bytes that hints and guesses named", |s| s.predicted_bytes);
     by_source("scouted_bytes_total", "Bytes read from disk to make guesses", |s| s.scouted_bytes);
     by_source("prefetched_bytes_total", "Bytes that prefetches read from disk", |s| s.prefetched_bytes);

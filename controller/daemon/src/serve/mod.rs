@@ -9,6 +9,8 @@ use std::io::{self, Read};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use crate::log::Logged;
+
 /// A caller has this long to ask, and again to take the answer.
 const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_CALLS: usize = 128;
@@ -32,9 +34,9 @@ fn spawn_server<Connection: Send + 'static, Who: Copy + PartialEq + Send + 'stat
     }
     let callers = Arc::new(Mutex::new(Vec::new()));
     let serve = move || {
-        let _ = crate::privilege::renounce();
+        crate::privilege::renounce_or_warn();
         loop {
-            let Ok((connection, who)) = accept() else {
+            let Some((connection, who)) = accept().or_warn("cannot take a call") else {
                 std::thread::sleep(Duration::from_millis(50));
                 continue;
             };
@@ -44,7 +46,13 @@ fn spawn_server<Connection: Send + 'static, Who: Copy + PartialEq + Send + 'stat
                 seated.push(who);
                 drop(seated);
                 let (seat, answer) = (Seat(Arc::clone(&callers), who), answer.clone());
-                let _ = std::thread::Builder::new().spawn(move || drop((answer(connection), seat)));
+                let thread = std::thread::Builder::new().spawn(move || {
+                    answer(connection).or_debug("a caller got no answer");
+                    drop(seat);
+                });
+                thread.or_warn("cannot answer a call");
+            } else {
+                tracing::debug!("a caller with too many connections is hung up on");
             }
         }
     };

@@ -16,6 +16,7 @@ use serde_json::{Value, json};
 use tip_wire::Call;
 
 use super::{PATIENCE, read_request, spawn_server};
+use crate::log::Logged;
 use crate::mailbox::Mailbox;
 use crate::privilege::raise;
 use crate::status::Viewer;
@@ -108,7 +109,7 @@ impl Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         let _raised = raise();
-        let _ = fs::remove_file(&self.path);
+        fs::remove_file(&self.path).or_debug("the socket is left behind");
     }
 }
 

@@ -15,6 +15,7 @@ use crate::{hints, roots};
 
 const CURVE_SCALES: [f64; 9] = [0.0625, 0.125, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0];
 
+/// What cannot be read shows as 0.
 fn own_process() -> Process {
     let time = nix::time::clock_gettime(nix::time::ClockId::CLOCK_PROCESS_CPUTIME_ID);
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
@@ -58,11 +59,13 @@ impl Controller {
         let scouted = (self.guesses.as_ref().zip(kind))
             .map(|(guesses, kind)| guesses.progress.scouted_pages[kind.index()]);
         let name = kind.map_or(hints::NAME, Kind::name);
-        let patience =
-            kind.map_or(Some(0), |kind| self.engine.caution(id).patience(kind.patience()));
+        let usual = kind.map_or(0, Kind::patience);
+        let backoffs = || self.engine.backoffs().filter(|(source, ..)| *source == id);
+        let most = backoffs().filter_map(|(.., caution)| caution.patience(usual)).max();
         Source {
             name: name.into(),
-            patience: patience.filter(|_| !self.sources_off.contains(&name)),
+            patience: (!self.sources_off.contains(&name)).then_some(most.unwrap_or(usual)),
+            backoffs: backoffs().count() as u64,
             predicted_bytes: tally.predicted * PAGE_BYTES,
             scouted_bytes: scouted.unwrap_or(0) * PAGE_BYTES,
             prefetched_bytes: tally.prefetched * PAGE_BYTES,
@@ -104,6 +107,11 @@ impl Controller {
             process: own_process(),
             paths: paths(&self.territory.roots),
             excluded: paths(&self.territory.excluded),
+            missing_paths: self
+                .missing_paths
+                .iter()
+                .map(|path| path.to_string_lossy().into())
+                .collect(),
             metrics_address: metrics.map(|address| address.to_string()),
             reads: Reads {
                 hit_bytes: counters.hit_bytes,
@@ -143,6 +151,9 @@ impl Controller {
             unexamined_reads: guesses.map_or(0, |guesses| guesses.dropped),
             history_path: guesses.map(|guesses| guesses.history.to_string_lossy().into()),
             history_bytes: guesses.map_or(0, |guesses| guesses.progress.history_bytes as u64),
+            history_error: guesses
+                .and_then(|guesses| Some(guesses.progress.history_error?.to_string())),
+            warnings: crate::log::warnings(),
             direct_readers: self.direct_readers.recent(self.now, viewer),
             savings: self.activities.savings.clone(),
             programs: self.activities.programs(viewer),

@@ -47,6 +47,8 @@ pub struct Status {
     pub paths: Vec<String>,
     /// The paths that are left alone.
     pub excluded: Vec<String>,
+    /// The paths to manage that do not exist now.
+    pub missing_paths: Vec<String>,
     /// Where metrics are served.
     pub metrics_address: Option<String>,
     /// What programs read.
@@ -75,6 +77,10 @@ pub struct Status {
     pub history_path: Option<String>,
     /// The memory that they take.
     pub history_bytes: u64,
+    /// Why the latest save of that file failed, if it did.
+    pub history_error: Option<String>,
+    /// The warnings and errors that the daemon has logged.
+    pub warnings: u64,
     /// Programs that have used `O_DIRECT` in the last hour.
     pub direct_readers: Vec<DirectReader>,
     /// What prefetching has gained, or would have.
@@ -206,8 +212,11 @@ pub struct HintCounts {
 pub struct Source {
     /// The source.
     pub name: String,
-    /// How many reads must agree with a guess before it is fetched. Absent if the source is off.
+    /// How many reads must agree with a guess before it is fetched, for the user and file that need
+    /// most. Absent if the configuration has the source off.
     pub patience: Option<u32>,
+    /// The pairs of user and file for which it needs more than usual, or is off for now.
+    pub backoffs: u64,
     /// Named by its hints.
     pub predicted_bytes: u64,
     /// Read from the disk to make them, such as index pages.

@@ -119,12 +119,13 @@ impl Status {
         }
         writeln!(out, "; {} streams open", self.model.streams)?;
         if let Some(path) = &self.history_path {
-            writeln!(
-                out,
-                "History    {}, kept in {}",
-                ByteSize(self.history_bytes),
-                printable(path)
-            )?;
+            let (size, path) = (ByteSize(self.history_bytes), printable(path));
+            match &self.history_error {
+                None => writeln!(out, "History    {size}, kept in {path}")?,
+                Some(error) => {
+                    writeln!(out, "History    {size}, NOT SAVED in {path}: {}", printable(error))?;
+                }
+            }
         }
         Ok(())
     }
@@ -155,7 +156,8 @@ impl Status {
             let gate = match source.patience {
                 None => "off".into(),
                 Some(0) => "at once".into(),
-                Some(reads) => format!("after {reads}"),
+                Some(reads) if source.backoffs == 0 => format!("after {reads}"),
+                Some(_) => format!("backed off on {} files", source.backoffs),
             };
             row(
                 out,
@@ -219,6 +221,9 @@ impl Display for Status {
         for path in &self.paths {
             writeln!(out, "{verb:<10} {}", printable(path))?;
         }
+        for path in &self.missing_paths {
+            writeln!(out, "Missing    {}, which is picked up when it appears", printable(path))?;
+        }
         for path in &self.excluded {
             writeln!(out, "Excluding  {}", printable(path))?;
         }
@@ -227,6 +232,9 @@ impl Display for Status {
         }
         if self.reload_failed {
             writeln!(out, "Warning    the latest reload was refused; `tip reload` says why")?;
+        }
+        if self.warnings > 0 {
+            writeln!(out, "Warnings   {} in the daemon's log", self.warnings)?;
         }
         if let Some(rate) = self.max_prefetch_rate {
             writeln!(out, "Capped     at {} a second", ByteSize(rate))?;

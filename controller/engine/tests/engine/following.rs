@@ -105,3 +105,25 @@ fn an_untraced_reader_is_followed_by_its_byte_count() {
     machine.settle();
     assert_eq!(machine.prefetches, 150);
 }
+
+#[test]
+fn hints_past_the_end_of_a_file_cost_bounded_work_at_a_time() {
+    let mut machine = Machine::ample();
+    let stream = machine.stream(Trust::DISCLOSED);
+    let mut hint = |offset| {
+        let pattern = Pattern::range(offset, 1).strided(1 << 20, 1000).strided(1 << 31, 1000);
+        machine
+            .engine
+            .disclose(machine.now, stream, Hint { file: file(1), size: 8192, pattern })
+            .unwrap();
+        machine.engine.queued_ranges(stream)
+    };
+    assert_eq!((0..1000).map(|_| hint(8192)).max(), Some(0));
+    // Each of these has one read within the file, so they are worked off over many plans.
+    assert!((0..1000).map(|_| hint(0)).max() > Some(990));
+    machine.hint(stream, file(2), pages([7]));
+    machine.step();
+    assert!(machine.engine.queued_ranges(stream) > 900);
+    (0..200).for_each(|_| _ = machine.step());
+    assert!(machine.holds(file(2), 7));
+}

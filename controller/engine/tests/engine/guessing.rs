@@ -89,3 +89,63 @@ fn depth_collapses_when_the_hints_stop_coming_true() {
     order[1000..].iter().step_by(20).for_each(|page| machine.read(&[stream], file(1), *page));
     assert!(machine.prefetches - before < 100, "{}", machine.prefetches - before);
 }
+
+fn attributed(machine: &mut Machine, uid: u32, inode: u64, length: usize) -> u64 {
+    let (order, before) = (scattered(length + 2000, machine.misses + 2), machine.misses);
+    let order: Vec<_> = order.iter().map(|page| page + (machine.disk_reads() << 20)).collect();
+    let stream = machine.stream(Trust::Guessed { evidence: 4, patience: 16 });
+    machine.engine.attribute(stream, UserFile { uid, file: file(inode) });
+    let hint = Hint { file: file(inode), size: u64::MAX, pattern: pages(order.clone()) };
+    machine.engine.disclose(machine.now, stream, hint).unwrap();
+    order[..length].iter().for_each(|page| machine.read(&[stream], file(inode), *page));
+    machine.engine.close_stream(stream);
+    machine.now = machine.now + Nanos::millis(100);
+    machine.misses - before
+}
+
+#[test]
+fn waste_counts_against_one_user_and_file() {
+    let mut machine = Machine::ample();
+    (0..30).for_each(|_| _ = attributed(&mut machine, 1, 1, 20));
+    let misses =
+        [(1, 1), (1, 2), (2, 1)].map(|(uid, inode)| attributed(&mut machine, uid, inode, 500));
+    assert_eq!(misses, [28, 12, 12]);
+}
+
+#[test]
+fn a_user_with_many_files_cannot_clear_anothers_record() {
+    let mut machine = Machine::ample();
+    (0..30).for_each(|_| _ = attributed(&mut machine, 1, 1, 20));
+    for inode in 0..5000 {
+        let stream = machine.stream(Trust::DISCLOSED);
+        machine.engine.attribute(stream, UserFile { uid: 2, file: file(inode) });
+        machine.engine.close_stream(stream);
+    }
+    assert_eq!(machine.engine.backoffs().map(|(_, reader, _)| reader.uid).collect::<Vec<_>>(), [1]);
+}
+
+/// A reader that waits these microseconds for a page that was prefetched, and for one that was not.
+/// Returns how many of its 4,000 pages were, and whether the source ends up off.
+fn paced(with: u64, without: u64) -> (u64, bool) {
+    let (mut machine, order) = (Machine::ample(), scattered(4000, 1));
+    let stream = machine.guess(file(1), pages(order.clone()));
+    for page in order {
+        let prefetched = !machine.cached.insert((file(1), page));
+        let stall = Nanos::micros(if prefetched { with } else { without });
+        let (extent, missed) = (extent(file(1), page, 1), !prefetched);
+        machine.now = machine.now + stall;
+        let read = Read { reader: 1, domain: DomainId::FIRST, extent, missed, prefetched, stall };
+        machine.engine.read(machine.now, &[stream], &read);
+        machine.step();
+    }
+    (machine.tally().used, patience(&machine).is_none())
+}
+
+#[test]
+fn a_source_is_judged_by_its_readers_waiting_though_all_its_pages_are_used() {
+    let [(harmful, stopped), (even, kept), (helpful, still)] =
+        [(4000, 1000), (1000, 1000), (500, 4000)].map(|(with, without)| paced(with, without));
+    assert!(harmful < 200 && stopped, "{harmful}");
+    assert!(even > 3600 && !kept, "{even}");
+    assert!(helpful == 4000 - 12 && !still, "{helpful}");
+}

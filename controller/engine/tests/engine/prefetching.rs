@@ -164,3 +164,19 @@ fn a_striper_gives_t_disk_a_longer_queue_and_more_depth_for_a_bottleneck() {
         );
     }
 }
+
+#[test]
+fn a_device_that_is_never_idle_is_drained_once_to_be_measured() {
+    let mut machine = Machine::ample();
+    let order = scattered(10_000, 1);
+    // The first request is the only one to an idle device, and it finds its page cached.
+    machine.cached.extend(order[..64].iter().min().map(|page| (file(1), *page)));
+    machine.disclosed(file(1), pages(order));
+    let mut queue = std::collections::VecDeque::new();
+    for _ in 0..2000 {
+        queue.extend(machine.engine.plan(machine.now).prefetch);
+        machine.now = machine.now + Nanos::micros(500);
+        machine.complete(queue.pop_front().unwrap(), T_DISK);
+    }
+    assert_eq!(machine.engine.disk_time(file(1).device), Some(T_DISK.seconds()));
+}

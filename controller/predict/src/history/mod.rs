@@ -176,7 +176,8 @@ impl Source for History {
         self.recording_bytes += recording.bytes - before;
         let full =
             recording.episode.steps.len() == MAX_STEPS || recording.bytes > MAX_RECORDING_BYTES;
-        if began == Some(true) && !foreseen && context.world.patience(Kind::History).is_some() {
+        let is_on = || context.world.patience_for(Kind::History, access.reader()).is_some();
+        if began == Some(true) && !foreseen && is_on() {
             self.propose(&self.recordings[&pid].episode, access, context);
         }
         if full || self.recording_bytes > MAX_RECORDINGS_BYTES {

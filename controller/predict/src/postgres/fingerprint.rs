@@ -10,6 +10,7 @@ use super::relation::Relation;
 
 /// 16 MiB. Beyond about 30 million rows, prints overwrite each other and scans are noticed later.
 const SLOTS: usize = 1 << 21;
+const EMPTY: u64 = u64::MAX;
 /// One pair of neighbours in this many is kept.
 const SPACING: usize = 16;
 
@@ -42,7 +43,8 @@ impl Fingerprints {
 
     pub fn add(&mut self, index: Relation, block: u32, leaf: &Leaf) {
         if self.slots.is_empty() {
-            self.slots = vec![0; SLOTS];
+            // Zeros would take their memory a page at a time for many minutes, which looks like a leak.
+            self.slots = vec![EMPTY; SLOTS];
         }
         for pair in leaf.blocks[0].windows(2).step_by(SPACING) {
             let (slot, check) = self.place(pair[0], pair[1]);
@@ -52,7 +54,8 @@ impl Fingerprints {
 
     pub fn find(&self, one: u32, other: u32) -> Option<Clue> {
         let (slot, check) = self.place(one, other);
-        let print = *self.slots.get(slot).filter(|print| **print != 0 && **print >> 48 == check)?;
+        let print =
+            *self.slots.get(slot).filter(|print| **print != EMPTY && **print >> 48 == check)?;
         Some(Clue { tag: (print >> 32) as u16, block: print as u32 })
     }
 }

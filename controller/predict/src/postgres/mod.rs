@@ -190,7 +190,7 @@ impl Postgres {
         if !context.is_puzzle(Kind::Postgres, access) {
             return None;
         }
-        self.name_hits(access, context);
+        let listed = self.name_hits(access, context);
         let backend = self.backends.touch(now, access.pid, || Backend::new(access.pid));
         if let Some(clue) = self.prints.find(earlier?, block) {
             backend.clue = Some((clue, backend.clue.is_some_and(|(last, _)| last == clue)));
@@ -202,7 +202,7 @@ impl Postgres {
             let mut catalog = backend.catalog.borrow_mut();
             let done =
                 backend.surveyed.is_some_and(|(of, at)| of == heap && now - at < SURVEY_INTERVAL);
-            if !done && catalog.list(now, context.world) {
+            if !done && (listed || catalog.list(now, context.world)) {
                 backend.surveyed = Some((heap, now));
                 for (segment, file) in catalog.files() {
                     let known = self.files.get(&file).copied().flatten();
@@ -217,11 +217,12 @@ impl Postgres {
     }
 
     /// Looks at a backend's hits on files that nobody has missed on, which may be its indexes.
-    fn name_hits(&mut self, miss: &Access, context: &mut Context) {
-        let hits = std::mem::take(self.nameless.touch(context.now, miss.pid, VecDeque::new));
-        if !hits.is_empty() {
-            self.backend(context.now, miss).catalog.borrow_mut().list(context.now, context.world);
-        }
+    /// Returns whether it listed the backend's open files for that.
+    fn name_hits(&mut self, miss: &Access, context: &mut Context) -> bool {
+        let now = context.now;
+        let hits = std::mem::take(self.nameless.touch(now, miss.pid, VecDeque::new));
+        let listed = !hits.is_empty()
+            && self.backend(now, miss).catalog.borrow_mut().list(now, context.world);
         for hit in hits.iter().rev() {
             if let Some(File { segment, content: Content::Btree, .. }) =
                 self.recognise(hit, context)
@@ -229,6 +230,11 @@ impl Postgres {
                 self.read_index(segment, hit, context);
             }
         }
+        if listed {
+            // What has no name even now was closed, and will get none.
+            self.nameless.touch(now, miss.pid, VecDeque::new).clear();
+        }
+        listed
     }
 }
 

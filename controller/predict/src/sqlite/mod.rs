@@ -167,7 +167,8 @@ impl Source for Sqlite {
         let connection =
             self.connections.touch(now, (access.pid, access.file), Connection::default);
         if context.jump || connection.reads.front().is_none_or(|(_, jump)| *jump) {
-            push_newest(&mut connection.reads, RECENT_READS, (access.bytes.clone(), context.jump));
+            let jump = context.jump && !access.was_read_ahead();
+            push_newest(&mut connection.reads, RECENT_READS, (access.bytes.clone(), jump));
         }
         if !context.is_puzzle(Kind::Sqlite, access) {
             return;

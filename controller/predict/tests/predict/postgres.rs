@@ -62,3 +62,16 @@ fn a_leaf_seen_earlier_is_used_only_by_a_process_that_has_its_index_open() {
         assert_eq!(stand.disk.touched.contains(&INDEX), open.contains(&INDEX));
     }
 }
+
+#[test]
+fn leaves_are_loaded_for_the_process_that_scans_and_not_for_the_latest_reader() {
+    let (disk, reads) = postgres();
+    let mut stand = Stand::new(disk);
+    for read in reads {
+        stand.pid = 1;
+        stand.observe(read);
+        stand.pid = 2;
+        stand.read((99, 0..1));
+    }
+    assert_eq!(Vec::from_iter(stand.disk.payers), [1]);
+}

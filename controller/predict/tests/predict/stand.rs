@@ -31,6 +31,9 @@ pub struct Disk {
     pub touched: BTreeSet<u64>,
     pub peeks: u64,
     pub loads: u64,
+    /// The process that each load was made for.
+    pub payers: BTreeSet<u32>,
+    pub reader: u32,
 }
 
 impl World for Disk {
@@ -54,6 +57,7 @@ impl World for Disk {
 
     fn load(&mut self, _: Kind, file: FileId, bytes: Range<u64>) -> bool {
         self.loads += 1;
+        self.payers.insert(self.reader);
         self.cached.extend(pages(&bytes).map(|page| (file.inode, page)));
         true
     }
@@ -83,6 +87,10 @@ impl World for Disk {
         true
     }
 
+    fn act_for(&mut self, pid: u32) {
+        self.reader = pid;
+    }
+
     fn patience(&self, kind: Kind) -> Option<u32> {
         Some(kind.patience())
     }
@@ -99,6 +107,9 @@ pub struct Stand {
     pub misses: usize,
     /// A page is gone before the predictors hear of its read.
     pub evicts_at_once: bool,
+    /// As with the kernel's readahead, a read that follows the one before does not wait.
+    pub reads_ahead: bool,
+    latest_end: Option<u64>,
     now: Nanos,
     streams: HashMap<GuessId, Kind>,
     unread: BTreeSet<(u64, u64)>,
@@ -114,13 +125,20 @@ impl Stand {
             hinted: Vec::new(),
             misses: 0,
             evicts_at_once: false,
+            reads_ahead: false,
+            latest_end: None,
             now: Nanos::millis(1000),
             streams: HashMap::new(),
             unread: BTreeSet::new(),
         }
     }
 
-    pub fn read(&mut self, (inode, bytes): Read) {
+    pub fn read(&mut self, read: Read) {
+        self.observe(read);
+        self.take_advice();
+    }
+
+    pub fn observe(&mut self, (inode, bytes): Read) {
         let (mut fate, stall) = (Fate::Hit, Nanos::millis(4));
         for page in pages(&bytes).map(|page| (inode, page)) {
             if self.disk.cached.insert(page) {
@@ -129,6 +147,12 @@ impl Stand {
                 fate = Fate::Prefetched;
             }
         }
+        let follows =
+            self.latest_end.is_some_and(|end| (end..end + PAGE_BYTES).contains(&bytes.start));
+        if self.reads_ahead && follows && fate == Fate::Missed(stall) {
+            fate = Fate::Missed(Nanos(0));
+        }
+        self.latest_end = Some(bytes.end);
         self.misses += usize::from(fate == Fate::Missed(stall));
         if self.evicts_at_once {
             self.disk.cached.clear();
@@ -137,7 +161,6 @@ impl Stand {
             Access { pid: self.pid, uid: self.uid, file: id(inode), bytes, vague: false, fate };
         self.now = self.now + stall;
         self.predictors.observe(self.now, &mut self.disk, access);
-        self.take_advice();
     }
 
     pub fn read_all(&mut self, reads: &[Read]) {

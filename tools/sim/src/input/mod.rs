@@ -7,6 +7,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
 use tip_engine::{DeviceId, Extent, FileId, Nanos, PAGE_BYTES};
@@ -92,15 +93,30 @@ impl Op {
     }
 }
 
+/// The program that compressed a file, by its first bytes.
+pub fn compression_of(start: &[u8]) -> Option<&'static str> {
+    Some(match start {
+        [0x1f, 0x8b, ..] => "gzip",
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => "zstd",
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => "xz",
+        [b'B', b'Z', b'h', b'1'..=b'9', 0x31, 0x41, 0x59, ..] => "bzip2",
+        [0x04, 0x22, 0x4d, 0x18, ..] => "lz4",
+        [b'P', b'K', 3, 4, ..] => "zip",
+        _ => return None,
+    })
+}
+
 /// Opens a file, and undoes its compression if it has any.
 pub fn open(path: &Path) -> io::Result<Box<dyn BufRead>> {
     let mut file = BufReader::new(File::open(path)?);
-    Ok(match file.fill_buf()? {
-        [0x1f, 0x8b, ..] => Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(file))),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            Box::new(BufReader::new(zstd::Decoder::with_buffer(file)?))
+    Ok(match compression_of(file.fill_buf()?) {
+        None => Box::new(file),
+        Some("gzip") => Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(file))),
+        Some("zstd") => Box::new(BufReader::new(zstd::Decoder::with_buffer(file)?)),
+        Some(other) => {
+            let message = format!("it is compressed with {other}; unpack it, or use gzip or zstd");
+            return Err(io::Error::other(message));
         }
-        _ => Box::new(file),
     })
 }
 
@@ -110,6 +126,7 @@ pub struct Trace {
     /// Its format.
     pub format: Format,
     unread: Cell<Option<Box<dyn BufRead>>>,
+    cut_off: Rc<Cell<Option<u64>>>,
 }
 
 impl Trace {
@@ -122,7 +139,12 @@ impl Trace {
             .starts_with(tip_trace::MAGIC.as_bytes());
         let format = format.unwrap_or(if is_own { Format::Tip } else { Format::Blocks });
         ensure!(!is_own || format == Format::Tip, "it comes from `tip trace`; give --format tip");
-        Ok(Self { path: path.into(), format, unread: Some(input).into() })
+        Ok(Self { path: path.into(), format, unread: Some(input).into(), cut_off: Rc::default() })
+    }
+
+    /// If a replay has found a recording to be cut off, how many whole records it had.
+    pub fn cut_off_after(&self) -> Option<u64> {
+        self.cut_off.get()
     }
 
     /// Whether it can be read more than once.
@@ -136,7 +158,7 @@ impl Trace {
             Format::Tip => Source::Own(tip_trace::Reader::new(input)?),
             format => Source::Text(text::Lines::new(input, format)),
         };
-        Ok(Ops { source, position: 0, writes: 0, lost: 0 })
+        Ok(Ops { source, position: 0, writes: 0, lost: 0, cut_off: Rc::clone(&self.cut_off) })
     }
 }
 
@@ -151,6 +173,7 @@ pub(crate) struct Ops {
     position: u64,
     pub writes: u64,
     pub lost: u64,
+    cut_off: Rc<Cell<Option<u64>>>,
 }
 
 fn op_of(read: tip_trace::Read) -> Result<Op> {
@@ -166,10 +189,15 @@ impl Ops {
         loop {
             let op = match &mut self.source {
                 Source::Text(lines) => lines.next(&mut self.writes)?,
-                Source::Own(records) => match records.next().transpose()? {
+                Source::Own(records) => match records.next() {
                     None => None,
-                    Some(Record::Read(read)) => Some(op_of(read)?),
-                    Some(other) => {
+                    Some(Err(tip_trace::Error::CutOff(records))) => {
+                        self.cut_off.set(Some(records));
+                        None
+                    }
+                    Some(Err(error)) => return Err(error.into()),
+                    Some(Ok(Record::Read(read))) => Some(op_of(read)?),
+                    Some(Ok(other)) => {
                         if let Record::Lost(events) = other {
                             self.lost = self.lost.saturating_add(events);
                         }

@@ -11,6 +11,9 @@ use super::Manager;
 use crate::input::{DEVICE, Op, blocks_of};
 use crate::machine::{Cause, Hardware, Machine};
 
+/// A plan that evicts this many blocks may have left more to evict.
+const LARGE_EVICTION: u64 = 256;
+
 /// One of the engine's prefetches, which may take several requests.
 struct Flight {
     request: Prefetch,
@@ -42,6 +45,32 @@ impl Informed {
             threads: HashMap::default(),
             flights: Slab::new(),
         }
+    }
+
+    /// Returns how many blocks it evicted.
+    fn carry_out_plan(&mut self, machine: &mut Machine) -> u64 {
+        let plan = self.engine.plan(machine.now);
+        let evicted = plan.evict.iter().map(|extent| extent.pages).sum();
+        for extent in plan.evict {
+            blocks_of(extent).for_each(|block| machine.evict(block));
+            self.engine.evicted(machine.now, &Evicted { extent, kept: Vec::new(), dirty: false });
+        }
+        for request in plan.prefetch {
+            let cause = Cause::Prefetch { mark: self.flights.vacant_key(), yields: true };
+            let (thread, mut blocks, mut requests) = (self.threads[&request.stream], 0, 0);
+            for new in
+                blocks_of(request.extent).filter_map(|block| machine.prefetch(thread, block, cause))
+            {
+                (blocks, requests) = (blocks + 1, requests + u64::from(new));
+            }
+            let flight =
+                Flight { request, issued: machine.now, blocks, requests, unfinished: requests };
+            match requests {
+                0 => self.report(machine, &flight),
+                _ => _ = self.flights.insert(flight),
+            }
+        }
+        evicted
     }
 
     fn report(&mut self, machine: &Machine, flight: &Flight) {
@@ -98,26 +127,8 @@ impl Manager for Informed {
     }
 
     fn act(&mut self, machine: &mut Machine) {
-        let plan = self.engine.plan(machine.now);
-        for extent in plan.evict {
-            blocks_of(extent).for_each(|block| machine.evict(block));
-            self.engine.evicted(machine.now, &Evicted { extent, kept: Vec::new(), dirty: false });
-        }
-        for request in plan.prefetch {
-            let cause = Cause::Prefetch { mark: self.flights.vacant_key(), yields: true };
-            let (thread, mut blocks, mut requests) = (self.threads[&request.stream], 0, 0);
-            for new in
-                blocks_of(request.extent).filter_map(|block| machine.prefetch(thread, block, cause))
-            {
-                (blocks, requests) = (blocks + 1, requests + u64::from(new));
-            }
-            let flight =
-                Flight { request, issued: machine.now, blocks, requests, unfinished: requests };
-            match requests {
-                0 => self.report(machine, &flight),
-                _ => _ = self.flights.insert(flight),
-            }
-        }
+        // One plan evicts only so much, and a long read may have brought in far more.
+        while self.carry_out_plan(machine) >= LARGE_EVICTION {}
     }
 
     fn fetched(&mut self, machine: &mut Machine, mark: usize) {

@@ -1,15 +1,18 @@
 //! `tip array`.
 
 mod create;
+mod recover;
 mod status;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
+use tip_daemon::log::Logged;
 use tip_daemon::say;
 use tip_daemon::text::printable;
-use tip_dm::record::{DEFAULT_FOLDER, Record, Records};
+use tip_dm::disk::Disk;
+use tip_dm::record::{DEFAULT_FOLDER, Record, Records, Stored};
 use tip_dm::table::{self, Segment};
 use tip_dm::{Mapper, Volume};
 
@@ -40,7 +43,12 @@ enum Action {
     /// Take away an array that tip created. The data stays on its disks
     Remove(Device),
     /// Bring back all that is recorded, as after a reboot
-    Assemble,
+    Assemble {
+        /// Pass over those whose disks or volumes have not appeared yet
+        #[arg(long)]
+        available: bool,
+    },
+    Recover(recover::Options),
 }
 
 #[derive(clap::Args)]
@@ -61,6 +69,10 @@ fn tell(text: impl std::fmt::Display) {
 }
 
 impl Arrays {
+    fn record(&self, name: &str) -> Result<Option<Record>> {
+        Ok(self.records.load(name)?.map(|stored| stored.record))
+    }
+
     /// Does `work` and says so, or shows the table that it would load.
     fn act(&self, what: &str, table: &[Segment], work: impl FnOnce() -> Result<()>) -> Result<()> {
         if self.dry_run {
@@ -77,27 +89,28 @@ impl Arrays {
     fn recorded(
         &self,
         name: &str,
-        record: Option<&Record>,
+        record: Option<&Stored>,
         work: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let before = self.records.get(name)?;
+        let before = self.records.load(name)?;
         if before.as_ref() == record {
             return work();
         }
-        self.records.set(name, record)?;
-        work().inspect_err(|_| drop(self.records.set(name, before.as_ref())))
+        self.records.store(name, record)?;
+        work().inspect_err(|_| {
+            self.records.store(name, before.as_ref()).or_warn("the old record is not put back");
+        })
     }
 
     fn swap(&self, volume: &Volume, attach: bool) -> Result<()> {
         let name = &volume.name;
         let table =
             if attach { table::attached(&volume.table) } else { table::detached(&volume.table) }?;
-        let record = match self.records.get(name)? {
-            Some(Record::Created { chunk_sectors, disk_sectors, disks, .. }) => {
-                Some(Record::Created { chunk_sectors, disk_sectors, disks, detached: !attach })
-            }
-            _ => attach.then(|| Record::Attached { uuid: volume.uuid.clone() }),
-        };
+        let mut record = self.records.load(name)?;
+        match &mut record {
+            Some(Stored { record: Record::Created { detached, .. }, .. }) => *detached = !attach,
+            other => *other = attach.then(|| Record::Attached { uuid: volume.uuid.clone() }.into()),
+        }
         if table == volume.table {
             tell(format_args!(
                 "{} is {} dm-tip already",
@@ -110,8 +123,14 @@ impl Arrays {
                 self.recorded(name, record.as_ref(), || Ok(()))
             };
         }
-        ensure!(!attach || self.mapper.has_target(!self.dry_run), NO_MODULE);
-        self.mapper.check_swappable(volume, &table)?;
+        if attach {
+            volume.check_attachable()?;
+            ensure!(self.mapper.has_target(!self.dry_run), NO_MODULE);
+        }
+        // The swap checks this once it has the volume group's lock, when LVM has finished.
+        if self.dry_run || !volume.is_lvm() {
+            self.mapper.check_swappable(volume, &table)?;
+        }
         let what = format!("{} {name}", if attach { "attach" } else { "detach" });
         self.act(&what, &table, || {
             self.recorded(name, record.as_ref(), || self.mapper.swap(volume, &table))
@@ -126,13 +145,13 @@ impl Arrays {
 
     /// The name that a user means, which may belong to a record whose device is absent.
     fn name_of(&self, text: &str) -> Result<String> {
-        let recorded = !text.contains('/') && self.records.get(text)?.is_some();
+        let recorded = !text.contains('/') && self.record(text)?.is_some();
         if recorded { Ok(text.into()) } else { Ok(self.mapper.find(text)?.name) }
     }
 
     fn detach(&self, text: &str) -> Result<()> {
         let name = self.name_of(text)?;
-        match (self.mapper.volume(&name)?, self.records.get(&name)?) {
+        match (self.mapper.volume(&name)?, self.record(&name)?) {
             (Some(volume), _) => self.swap(&volume, false),
             (None, Some(Record::Attached { .. })) => {
                 self.act(&format!("forget {name}"), &[], || self.records.set(&name, None))
@@ -143,7 +162,7 @@ impl Arrays {
 
     fn remove(&self, text: &str) -> Result<()> {
         let name = self.name_of(text)?;
-        let Some(Record::Created { chunk_sectors, disks, .. }) = self.records.get(&name)? else {
+        let Some(Record::Created { chunk_sectors, disks, .. }) = self.record(&name)? else {
             bail!("tip did not create it; use `tip array detach`");
         };
         let volume = self.mapper.volume(&name)?.filter(|volume| volume.uuid == create::uuid(&name));
@@ -165,33 +184,46 @@ impl Arrays {
         Ok(())
     }
 
+    /// Whether all that a record needs has appeared.
+    fn is_available(&self, name: &str) -> Result<bool> {
+        Ok(match self.record(name)? {
+            Some(Record::Created { disks, .. }) => {
+                disks.iter().all(|identity| !Disk::all_identified(identity).is_empty())
+            }
+            _ => self.mapper.volume(name)?.is_some_and(|volume| !volume.table.is_empty()),
+        })
+    }
+
     fn assemble_one(&self, name: &str) -> Result<()> {
-        match (self.records.get(name)?, self.mapper.volume(name)?) {
-            (Some(record @ Record::Created { .. }), None) => create::assemble(self, name, &record),
-            (Some(Record::Created { detached, .. }), Some(volume))
+        let Some(stored) = self.records.load(name)? else { return Ok(()) };
+        match (&stored.record, self.mapper.volume(name)?) {
+            (Record::Created { .. }, None) => create::assemble(self, name, &stored),
+            (Record::Created { detached, .. }, Some(volume))
                 if volume.uuid == create::uuid(name) =>
             {
                 self.swap(&volume, !detached)
             }
-            (Some(Record::Attached { uuid }), Some(volume)) if volume.uuid == uuid => {
+            (Record::Attached { uuid }, Some(volume)) if volume.uuid == *uuid => {
                 self.swap(&volume, true)
             }
-            (Some(_), Some(_)) => bail!(
+            (_, Some(_)) => bail!(
                 "another device has its name now; rename that, or delete {:?}",
                 self.records.path(name)
             ),
-            (Some(_), None) => {
+            (_, None) => {
                 bail!("it is not active; activate it, or forget it with `tip array detach`")
             }
-            (None, _) => Ok(()),
         }
     }
 
     /// One array's trouble does not keep the others down.
-    fn assemble(&self) -> Result<ExitCode> {
+    fn assemble(&self, only_available: bool) -> Result<ExitCode> {
         let mut code = ExitCode::SUCCESS;
         for name in self.records.names()? {
-            if let Err(error) = self.assemble_one(&name) {
+            let due = if only_available { self.is_available(&name) } else { Ok(true) };
+            if let Err(error) =
+                due.and_then(|due| if due { self.assemble_one(&name) } else { Ok(()) })
+            {
                 say!("cannot assemble {}: {error:#}", printable(&name));
                 code = ExitCode::FAILURE;
             }
@@ -202,9 +234,13 @@ impl Arrays {
 
 pub fn main(Options { action, dry_run, records }: Options) -> Result<ExitCode> {
     let arrays = Arrays { mapper: Mapper::open()?, records: Records(records), dry_run };
+    // udev starts one `assemble` for each disk that appears.
+    let changes = !dry_run && !matches!(action, Action::Status(_));
+    let _lock = if changes { arrays.records.lock()? } else { None };
     let (verb, name, result) = match &action {
         Action::Status(options) => return status::main(&arrays, options),
-        Action::Assemble => return arrays.assemble(),
+        Action::Assemble { available } => return arrays.assemble(*available),
+        Action::Recover(options) => return recover::main(&arrays, options),
         Action::Create(options) => ("create", &options.name, create::main(&arrays, options)),
         Action::Attach(Device { device }) => (
             "attach",

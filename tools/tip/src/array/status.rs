@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use tip_daemon::status::disk_table;
 use tip_daemon::text::printable;
-use tip_dm::record::Record;
+use tip_dm::record::{Record, Stored};
 use tip_dm::{DiskStats, table};
 
 use super::{Arrays, tell};
@@ -37,13 +37,17 @@ struct Array {
     name: String,
     state: State,
     lvm: bool,
+    /// tip created it, and its disks have no labels.
+    unlabelled: bool,
     disks: Vec<DiskStats>,
 }
 
 impl Array {
     fn look_at(arrays: &Arrays, name: String) -> Result<Self> {
-        let (volume, record) = (arrays.mapper.volume(&name)?, arrays.records.get(&name)?);
-        let state = match (&volume, record) {
+        let (volume, stored) = (arrays.mapper.volume(&name)?, arrays.records.load(&name)?);
+        let unlabelled =
+            matches!(stored, Some(Stored { record: Record::Created { .. }, array_id: None }));
+        let state = match (&volume, stored.map(|stored| stored.record)) {
             (None, _) => State::Missing,
             (Some(volume), _) if table::is_attached(&volume.table) => State::Attached,
             (_, None | Some(Record::Created { detached: true, .. })) => State::Detached,
@@ -51,7 +55,7 @@ impl Array {
         };
         let lvm = volume.as_ref().is_some_and(|volume| volume.is_lvm());
         let disks = volume.map(|volume| tip_dm::survey(Some(&arrays.mapper), volume.disk).disks);
-        Ok(Self { name, state, lvm, disks: disks.unwrap_or_default() })
+        Ok(Self { name, state, lvm, unlabelled, disks: disks.unwrap_or_default() })
     }
 
     fn show(&self) {
@@ -68,6 +72,13 @@ impl Array {
                 format!("{name} is recorded but not active. Run `tip array assemble`")
             }
         });
+        if self.unlabelled {
+            tell(format_args!(
+                "  Warning: its disks have no labels. The first looks like the file system itself, and the others look\n  \
+                 blank. Run fsck and mount only on /dev/mapper/{name}, never by UUID or label, and back up its record.\n  \
+                 To get labels, copy the data to an array that `tip array create` makes now."
+            ));
+        }
         disk_table(&self.disks).into_iter().for_each(|line| tell(format_args!("  {line}")));
     }
 }

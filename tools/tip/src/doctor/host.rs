@@ -70,6 +70,14 @@ pub(super) fn check_daemon(report: &mut Report, status: Option<&Status>) {
     } else {
         report.ok("daemon", format!("process {}. {}", status.pid, status.verdict()));
     }
+    for path in &status.missing_paths {
+        let text = format!("it waits for {}, which does not exist", printable(path));
+        report.note("daemon", text, "mount or create it, or take it out of the paths");
+    }
+    if let Some(error) = &status.history_error {
+        let text = format!("it cannot save its history: {}", printable(error));
+        report.note("daemon", text, "make room there, or name another file with --history");
+    }
     if status.lost_events > 0 {
         let text = format!("it has lost {} events", status.lost_events);
         report.note(

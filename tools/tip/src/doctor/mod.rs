@@ -9,7 +9,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use serde::Serialize;
-use tip_daemon::roots::Territory;
+use tip_daemon::coverage::Coverage;
+use tip_daemon::log::Logged;
+use tip_daemon::text::printable;
 
 /// Check that tip can work on this machine, and on PATH. Exits with 1 if it cannot
 #[derive(clap::Args)]
@@ -81,16 +83,19 @@ impl std::fmt::Display for Report {
 }
 
 pub fn main(Options { mut paths, socket, json }: Options) -> Result<ExitCode> {
-    let (mut report, daemon) = (Report::default(), socket.client().status().ok());
+    let (mut report, daemon) =
+        (Report::default(), socket.client().status().or_debug("no daemon is checked"));
     let can_trace = host::check(&mut report);
     host::check_daemon(&mut report, daemon.as_ref());
     if paths.is_empty() {
         paths.extend(daemon.iter().flat_map(|status| &status.paths).map(PathBuf::from));
     }
-    let (territory, errors) = Territory::survey(&paths, &[]);
-    for error in errors {
-        report.fail("path", format!("{error:#}"), "name the folder that holds the data");
+    let (Coverage { territory, missing, links, .. }, errors) = Coverage::survey(&paths, &[], None);
+    let missing = missing.iter().map(|path| format!("{} does not exist", printable(path)));
+    for problem in missing.chain(errors.iter().map(|error| format!("{error:#}"))) {
+        report.fail("path", problem, "name the folder that holds the data");
     }
+    storage::check_links(&mut report, &links, daemon.as_ref().map_or(&[], |status| &status.paths));
     if paths.is_empty() {
         report.note("path", "no file system is checked", "name the data's folder: tip doctor PATH");
     }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
+use tip_daemon::links::Link;
 use tip_daemon::mounts::{self, Mount};
 use tip_daemon::roots::Territory;
 use tip_daemon::text::printable;
@@ -17,7 +18,7 @@ const LARGE_READAHEAD_KB: u64 = 16 << 10;
 /// The most descriptors of one process that are looked at.
 const MAX_DESCRIPTORS: usize = 1 << 14;
 
-fn check_device(report: &mut Report, disk: Disk) {
+fn check_device(report: &mut Report, disk: Disk, is_btrfs: bool) {
     let (mapper, name) = (disk.attribute("dm/name").and_then(|_| Mapper::open().ok()), disk.name());
     let survey = tip_dm::survey(mapper.as_ref(), disk);
     let members: Vec<_> = survey.disks.iter().map(|member| printable(&member.disk)).collect();
@@ -47,6 +48,14 @@ fn check_device(report: &mut Report, disk: Disk) {
             .is_ok_and(|output| output.status.success());
     let waits = format!("{name} is not on dm-tip, so other reads queue behind prefetches");
     match (survey.layout, striped) {
+        // The daemon knows a file's device by its number, and btrfs gives its files numbers of its own.
+        (Layout::DmTip, _) | (_, Some(_)) if is_btrfs => report.note(
+            "module",
+            format!(
+                "dm-tip is not used under btrfs, so other reads of {name} queue behind prefetches"
+            ),
+            "set max_prefetch_rate, or keep the data on ext4 or XFS",
+        ),
         (Layout::DmTip, _) => {
             report.ok("module", format!("dm-tip holds the prefetches of {name} back"));
         }
@@ -102,11 +111,11 @@ fn check_mount(report: &mut Report, mount: &Mount) {
         ),
     }
     if let Ok(disk) = Disk::at(&mount.source) {
-        check_device(report, disk);
+        check_device(report, disk, kind == "btrfs");
     }
 }
 
-/// Whether a process has a managed file open with `O_DIRECT`.
+/// Whether a process has a managed file open with `O_DIRECT`, as far as this user can see.
 fn reads_directly(process: &Path, territory: &Territory) -> bool {
     let descriptors = fs::read_dir(process.join("fd")).into_iter().flatten().flatten();
     descriptors.take(MAX_DESCRIPTORS).any(|link| {
@@ -141,6 +150,21 @@ fn check_direct_readers(report: &mut Report, territory: &Territory) {
             "{name} (process {pid}) reads past the page cache, so tip can do nothing for it"
         );
         report.note("O_DIRECT", text, tip_daemon::remedy(&name));
+    }
+}
+
+/// `managed` has the folders that a running daemon manages.
+pub(super) fn check_links(report: &mut Report, links: &[Link], managed: &[String]) {
+    for Link { path, target, refusal } in links {
+        let text = format!("{} leads to {}", printable(path), printable(target));
+        match refusal.filter(|_| !managed.iter().any(|folder| target.starts_with(folder))) {
+            None => report.ok("link", format!("{text}, which is managed too")),
+            Some(cause) => report.note(
+                "link",
+                format!("{text}, which is not managed, since {cause}"),
+                format!("if it holds data, add {} to the paths", printable(target)),
+            ),
+        }
     }
 }
 

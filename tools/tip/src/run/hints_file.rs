@@ -16,16 +16,29 @@ pub const BATCH_LINES: usize = 512;
 const MAX_LINE_BYTES: usize = MAX_PATH_BYTES + 64;
 /// Later bad lines are only counted.
 const MAX_COMPLAINTS: u64 = 20;
+/// How much is read after the command has ended, so that a short one still has its list checked.
+const MAX_LATE_BYTES: usize = 1 << 20;
 const FORM: &str = "write PATH, or PATH<TAB>OFFSET<TAB>LENGTH";
 
-/// Passes the hints to `send` in order, and a sentence about each bad line to `complain`.
-pub fn read(input: impl Read, mut send: impl FnMut(Vec<Hint>), mut complain: impl FnMut(String)) {
+/// Passes the hints to `send` in order, and a sentence about each bad line to `complain`. Once they
+/// are `unwanted`, it checks only a little more.
+pub fn read(
+    input: impl Read,
+    unwanted: impl Fn() -> bool,
+    mut send: impl FnMut(Vec<Hint>),
+    mut complain: impl FnMut(String),
+) {
     let mut input = BufReader::with_capacity(1 << 16, input);
     let (mut line, mut batch, mut batched, mut bad) = (Vec::new(), Vec::<Hint>::new(), 0, 0);
+    let mut late_bytes = 0;
     for number in 1u64.. {
         if batched == BATCH_LINES || (batched > 0 && !input.buffer().contains(&b'\n')) {
             send(std::mem::take(&mut batch));
             batched = 0;
+        }
+        late_bytes += if unwanted() { line.len() } else { 0 };
+        if late_bytes > MAX_LATE_BYTES {
+            break;
         }
         line.clear();
         match input.by_ref().take(MAX_LINE_BYTES as u64).read_until(b'\n', &mut line) {
@@ -37,6 +50,7 @@ pub fn read(input: impl Read, mut send: impl FnMut(Vec<Hint>), mut complain: imp
             return complain(format!("line 1: {cause}; no hints are used"));
         }
         let parsed = if line.len() == MAX_LINE_BYTES && !line.ends_with(b"\n") {
+            // The next read reports an error.
             let _ = input.skip_until(b'\n');
             Err(too_long())
         } else {
@@ -70,11 +84,11 @@ fn too_long() -> String {
 
 fn wrong_kind_of_file(first_line: &[u8]) -> Option<&'static str> {
     match first_line {
+        _ if tip_sim::compression_of(first_line).is_some() => {
+            Some("the file is compressed; unpack it into `--hints -`")
+        }
         [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [_, 0, _, 0, ..] | [0, _, 0, _, ..] => {
             Some("the file is in UTF-16; save it as UTF-8")
-        }
-        [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] => {
-            Some("the file is compressed; unpack it into `--hints -`")
         }
         _ if first_line.contains(&0) => {
             Some("it holds a NUL; end each path with a newline, not -print0")
@@ -125,7 +139,7 @@ fn as_path(name: &[u8]) -> &Path {
 /// Spaces or quotes around a path are dropped, unless a file really has them in its name.
 fn without_padding(name: &[u8]) -> &Path {
     let bare = match name.trim_ascii() {
-        [b'"', quoted @ .., b'"'] => quoted,
+        [b'"', quoted @ .., b'"'] | [b'\'', quoted @ .., b'\''] => quoted,
         trimmed => trimmed,
     };
     as_path(if bare == name || as_path(name).exists() { name } else { bare })
@@ -155,7 +169,7 @@ mod tests {
 
     fn read_all(text: &[u8]) -> (Vec<(String, u64, u64)>, Vec<String>) {
         let (mut hints, mut complaints) = (Vec::new(), Vec::new());
-        read(text, |batch| hints.extend(batch), |complaint| complaints.push(complaint));
+        read(text, || false, |batch| hints.extend(batch), |complaint| complaints.push(complaint));
         let reads = hints.iter().flat_map(|(path, pattern): &Hint| {
             assert!(pattern.check().is_ok());
             pattern
@@ -175,6 +189,7 @@ mod tests {
             "\n/a b\n \n\n/c\t10\t20",
             "/a b  \n  /c\t 10\t20 \n",
             "\"/a b\"\t\t\n/c\t10\t20\t\n",
+            "'/a b'\n'/c'\t10\t20\n",
         ] {
             assert_eq!(read_all(text.as_bytes()), clean, "{text:?}");
         }
@@ -204,9 +219,12 @@ mod tests {
 
     #[test]
     fn other_kinds_of_file_are_named() {
-        for (text, cause) in
-            [(&b"\xff\xfe/\0a\0"[..], "UTF-16"), (b"/a\0/b\0", "NUL"), (b"/a\r/b\r", "CR")]
-        {
+        for (text, cause) in [
+            (&b"\xff\xfe/\0a\0"[..], "UTF-16"),
+            (b"/a\0/b\0", "NUL"),
+            (b"/a\r/b\r", "CR"),
+            (b"\xfd7zXZ\0\0\x04", "compressed"),
+        ] {
             let (reads, complaints) = read_all(text);
             assert!(reads.is_empty() && complaints[0].contains(cause), "{complaints:?}");
         }

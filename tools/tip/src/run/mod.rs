@@ -1,6 +1,5 @@
 //! `tip run`.
 
-mod child;
 mod hints_file;
 mod router;
 mod rules_file;
@@ -8,7 +7,6 @@ mod speculate;
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -16,12 +14,13 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use nix::poll::PollTimeout;
+use tip_daemon::log::Logged;
 use tip_daemon::say;
 use tip_daemon::text::printable;
-use tip_hint::Pattern;
+use tip_hint::{Pattern, Rules};
 
-use child::Signals;
-pub use child::end_like;
+use crate::wrap::{Launcher, Wrapped, tasks};
 use router::Router;
 pub use speculate::cage;
 
@@ -65,31 +64,66 @@ fn open_hints(path: &Path) -> Result<File> {
     Ok(file)
 }
 
-pub fn main(Options { hints, rules, speculate, socket, command }: Options) -> Result<ExitCode> {
-    let rules = rules.as_deref().map(rules_file::load).transpose()?;
-    let signals = Signals::hold()?;
-    let list = hints.as_deref().map(|path| {
-        open_hints(path).with_context(|| format!("cannot read hints from {}", printable(path)))
-    });
-    let list = list.transpose()?;
-    let piped = list.as_ref().is_some_and(|list| !list.metadata().is_ok_and(|list| list.is_file()));
-    let from_input = hints.as_deref() == Some(Path::new("-"));
-    let name = hints.map(|path| if from_input { "standard input".into() } else { printable(path) });
+/// What the helper is to do.
+struct Work {
+    /// A list of hints, and what to call it.
+    list: Option<(File, String)>,
+    rules: Option<Rules>,
+    speculate: bool,
+    socket: PathBuf,
+    threads: usize,
+}
 
-    let router = Arc::new(Router::new(socket.socket));
+pub fn main(Options { hints, rules, speculate, socket, command }: Options) -> Result<ExitCode> {
+    // Opening a FIFO waits for its writer, so this comes while signals still act on tip itself.
+    let rules = rules.as_deref().map(rules_file::load).transpose()?;
+    let input_taken = hints.as_deref() == Some(Path::new("-"));
+    let list = hints.map(|path| {
+        let name = if input_taken { "standard input".into() } else { printable(&path) };
+        open_hints(&path)
+            .with_context(|| format!("cannot read hints from {name}"))
+            .map(|file| (file, name))
+    });
+    let (list, wrapped) =
+        (list.transpose()?, Wrapped { words: &command, input_taken, needs_helper: false });
+    let Some(threads) = tasks::allowance() else {
+        tracing::warn!(
+            "the command runs without tip, since `ulimit -u` or pids.max leaves room for fewer than {} more processes",
+            tasks::MIN_ROOM
+        );
+        return Ok(wrapped.exec());
+    };
+    let work = Work { list, rules, speculate, socket: socket.socket, threads };
+    wrapped.supervise(|launcher| help(launcher, wrapped, work))
+}
+
+fn help(launcher: Launcher, wrapped: Wrapped, work: Work) -> Result<ExitCode> {
+    let (Work { list, rules, speculate, socket, mut threads }, command) = (work, wrapped.words);
+    let piped =
+        list.as_ref().is_some_and(|(list, _)| !list.metadata().is_ok_and(|list| list.is_file()));
+    let name = list.as_ref().map(|(_, name)| name.clone());
+    let for_speculation = if speculate { (threads / 2).min(speculate::MAX_THREADS) } else { 0 };
+    threads -= for_speculation;
+
+    let router = Arc::new(Router::new(socket, threads));
     let (progress, feeding) = mpsc::sync_channel(1);
-    let (feeder, label) = (Arc::clone(&router), name.clone());
+    let feeder = Arc::clone(&router);
     let arguments = if rules.is_some() || speculate { Vec::new() } else { command[1..].to_vec() };
-    std::thread::Builder::new().name("tip-hints".into()).spawn(move || {
+    let feed = std::thread::Builder::new().name("tip-hints".into()).spawn(move || {
         let mut started = Some(&progress);
         let mut send = |hints: Vec<Hint>| {
             feeder.send(hints);
             started.take().map(|progress| progress.send(()));
             feeder.wait_for_room();
         };
-        match list.zip(label) {
+        match list {
             Some((list, name)) => {
-                hints_file::read(list, &mut send, |problem| say!("{name}: {problem}"));
+                hints_file::read(
+                    list,
+                    || feeder.is_closed(),
+                    &mut send,
+                    |problem| say!("{name}: {problem}"),
+                );
             }
             None => arguments.chunks(hints_file::BATCH_LINES).for_each(|arguments| {
                 send(arguments.iter().map(|path| (path.into(), Pattern::whole_file())).collect());
@@ -100,21 +134,22 @@ pub fn main(Options { hints, rules, speculate, socket, command }: Options) -> Re
             let batches = std::iter::from_fn(|| Some(batch()).filter(|batch| !batch.is_empty()));
             batches.take_while(|_| !feeder.is_closed()).for_each(send);
         }
-    })?;
+    });
+    feed.or_warn("the command gets no hints");
+    // The command starts whether or not they are ready.
     let _ = feeding.recv_timeout(HEAD_START);
     router.prepare();
-    let prepared = speculate.then(|| speculate::Prepared::new(from_input));
+    let prepared =
+        speculate.then(|| speculate::Prepared::new(wrapped.input_taken, for_speculation));
 
-    let child = match signals.spawn(&command, from_input) {
-        Ok(child) => child,
-        Err(error) => {
-            say!("cannot run {}: {error}", printable(&command[0]));
-            return Ok(if error.kind() == ErrorKind::NotFound { 127 } else { 126 }.into());
-        }
+    let running = match launcher.start()? {
+        Ok(running) => running,
+        Err(code) => return Ok(code),
     };
-    router.follow(child.id());
-    let speculation = prepared.map(|ready| ready.start(command, child.id(), Arc::clone(&router)));
-    let status = signals.wait(child)?;
+    router.follow(running.pid);
+    let speculation =
+        prepared.map(|ready| ready.start(command.into(), running.pid, Arc::clone(&router)));
+    while !running.has_ended(PollTimeout::NONE)? {}
     router.close();
     drop(speculation);
     if let Some(name) = name {
@@ -123,5 +158,5 @@ pub fn main(Options { hints, rules, speculate, socket, command }: Options) -> Re
             say!("{name}: {count} of the hinted paths could not be opened; the first is {first}");
         }
     }
-    Ok(end_like(status))
+    Ok(ExitCode::SUCCESS)
 }

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
-use tip_daemon::{Backlog, Client, Embedded, say};
+use tip_daemon::log::Logged;
+use tip_daemon::{Backlog, Client, Embedded};
 
 use super::Hint;
 
@@ -42,6 +43,8 @@ impl Territory {
 
 pub struct Router {
     daemon: Client,
+    /// How many an embedded controller may have in its pools.
+    threads: usize,
     territory: OnceLock<Mutex<Territory>>,
     uses_daemon: AtomicBool,
     /// The embedded controller and the command's process id, each once there is one.
@@ -50,9 +53,10 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn new(socket: PathBuf) -> Self {
+    pub fn new(socket: PathBuf, threads: usize) -> Self {
         Self {
             daemon: Client { socket, patience: PATIENCE },
+            threads,
             territory: OnceLock::new(),
             uses_daemon: false.into(),
             own: Mutex::default(),
@@ -65,7 +69,8 @@ impl Router {
             return;
         }
         let territory = self.territory.get_or_init(|| {
-            let paths = self.daemon.status().map(|status| status.paths).unwrap_or_default();
+            let status = self.daemon.status().or_debug("tip run prefetches by itself");
+            let paths = status.map(|status| status.paths).unwrap_or_default();
             Mutex::new(Territory {
                 folders: paths.iter().map(Into::into).collect(),
                 looked_up: Vec::new(),
@@ -91,8 +96,7 @@ impl Router {
     fn embed(&self) -> Option<Embedded> {
         let (embedded, child) = &mut *self.own.lock().expect("no holder panics");
         if embedded.is_none() {
-            *embedded =
-                Embedded::start().inspect_err(|error| say!("cannot prefetch: {error:#}")).ok();
+            *embedded = Embedded::start_within(self.threads).or_warn("cannot prefetch");
             embedded.as_ref().zip(*child).inspect(|(embedded, child)| embedded.follow(*child));
         }
         embedded.clone()
@@ -113,8 +117,10 @@ impl Router {
 
     fn backlogs(&self) -> impl Iterator<Item = Backlog> {
         let embedded = self.own.lock().expect("no holder panics").0.clone();
-        let daemon =
-            self.uses_daemon.swap(false, Ordering::Relaxed).then(|| self.daemon.backlog().ok());
+        let daemon = self
+            .uses_daemon
+            .swap(false, Ordering::Relaxed)
+            .then(|| self.daemon.backlog().or_debug("hints are not paced"));
         self.uses_daemon.fetch_or(matches!(daemon, Some(Some(_))), Ordering::Relaxed);
         daemon.flatten().into_iter().chain(embedded.and_then(|embedded| embedded.backlog()))
     }

@@ -98,6 +98,7 @@ fn run(command: &[OsString]) -> Result<ExitCode> {
 
 pub fn main(command: &[OsString]) -> ExitCode {
     run(command).unwrap_or_else(|error| {
+        // If `tip run` has gone, nobody is left to tell.
         let _ = io::Write::write_all(&mut io::stderr(), format!("{error:#}").as_bytes());
         ExitCode::FAILURE
     })

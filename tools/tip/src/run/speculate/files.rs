@@ -109,6 +109,7 @@ pub fn input() -> io::Result<OwnedFd> {
     }
     let (copy, feed) = io::pipe()?;
     if let Ok(capacity) = fcntl(&real, FcntlArg::F_GETPIPE_SZ) {
+        // If a step fails the copy gets less input, and only hints are lost.
         let _ = fcntl(&feed, FcntlArg::F_SETPIPE_SZ(capacity));
         let _ = poll(&mut [PollFd::new(real.as_fd(), PollFlags::POLLIN)], INPUT_PATIENCE_MS);
         let _ = tee(&real, &feed, capacity as usize, SpliceFFlags::SPLICE_F_NONBLOCK);

@@ -22,10 +22,12 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::process::{Signal, pidfd_send_signal};
+use tip_daemon::log::Logged;
 use tip_daemon::progress::Tree;
 use tip_daemon::say;
 
 use super::Router;
+pub use scout::MAX_THREADS;
 use warden::Warden;
 
 /// The copy starts once the command has read this much from disk, so a cached run has none.
@@ -78,13 +80,15 @@ impl Copy {
 impl Drop for Copy {
     fn drop(&mut self) {
         // The kernel ends a PID namespace's other processes before its first can be waited for.
+        // The first may have ended already.
         let _ = pidfd_send_signal(&self.first, Signal::KILL);
-        let _ = self.cage.wait();
+        self.cage.wait().or_warn("cannot wait for the run-ahead copy");
     }
 }
 
 struct Watch {
     command: u32,
+    threads: usize,
     router: Arc<Router>,
     end: mpsc::Receiver<()>,
 }
@@ -105,7 +109,8 @@ impl Watch {
         }
         let (copy, listener) = Copy::start(words, input?)?;
         let hints = Arc::new(AtomicU64::new(0));
-        let warden = Warden::new(listener, copy.cage.id(), self.router.clone(), hints.clone());
+        let warden =
+            Warden::new(listener, copy.cage.id(), self.router.clone(), hints.clone(), self.threads);
         std::thread::Builder::new().name("tip-warden".into()).spawn(|| warden.serve())?;
         self.judge(copy, &hints);
         Ok(())
@@ -139,7 +144,10 @@ impl Watch {
 }
 
 /// What must be taken before the command starts.
-pub struct Prepared(io::Result<OwnedFd>);
+pub struct Prepared {
+    input: io::Result<OwnedFd>,
+    threads: usize,
+}
 
 /// Dropping it ends the copy, and waits until that is gone.
 pub struct Speculation(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
@@ -149,16 +157,18 @@ fn give_up(cause: anyhow::Error) {
 }
 
 impl Prepared {
-    /// `input_taken` says that the command gets an empty input.
-    pub fn new(input_taken: bool) -> Self {
-        Self(if input_taken { io::pipe().map(|(empty, _)| empty.into()) } else { files::input() })
+    /// `input_taken` says that the command gets an empty input. At most `threads` read folders ahead.
+    pub fn new(input_taken: bool, threads: usize) -> Self {
+        let input =
+            if input_taken { io::pipe().map(|(empty, _)| empty.into()) } else { files::input() };
+        Self { input, threads }
     }
 
     /// Watches the command, which has process id `command`.
     pub fn start(self, words: Vec<OsString>, command: u32, router: Arc<Router>) -> Speculation {
         let (stop, end) = mpsc::channel();
-        let watch = Watch { command, router, end };
-        let work = move || watch.run(&words, self.0).unwrap_or_else(give_up);
+        let watch = Watch { command, threads: self.threads, router, end };
+        let work = move || watch.run(&words, self.input).unwrap_or_else(give_up);
         let thread = std::thread::Builder::new().name("tip-speculate".into()).spawn(work);
         Speculation(thread.map_err(|error| give_up(error.into())).ok().map(|thread| (stop, thread)))
     }
@@ -168,6 +178,7 @@ impl Drop for Speculation {
     fn drop(&mut self) {
         if let Some((stop, thread)) = self.0.take() {
             drop(stop);
+            // A panic there has ended this process.
             let _ = thread.join();
         }
     }

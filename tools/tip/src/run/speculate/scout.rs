@@ -10,7 +10,7 @@ use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, ResolveFlags, openat2, st
 
 use super::files::{HANDLE, reopen};
 
-const THREADS: usize = 16;
+pub const MAX_THREADS: usize = 16;
 /// How many folders may be explored for each that the copy enters.
 const CREDIT: usize = 8;
 const MAX_ENTRIES: usize = 1024;
@@ -27,13 +27,17 @@ struct State {
     threads: usize,
 }
 
-#[derive(Default)]
 pub struct Scouts {
+    max_threads: usize,
     state: Mutex<State>,
     work: Condvar,
 }
 
 impl Scouts {
+    pub fn new(max_threads: usize) -> Self {
+        Self { max_threads, state: Mutex::default(), work: Condvar::new() }
+    }
+
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().expect("no holder panics")
     }
@@ -44,7 +48,7 @@ impl Scouts {
         state.credit = (state.credit + CREDIT).min(MAX_QUEUED);
         state.queue.push_front((Arc::new(folder), c".".into()));
         state.trim();
-        while state.threads < THREADS {
+        while state.threads < self.max_threads {
             let scouts = Arc::clone(self);
             // Scouting only saves time, so it can do with fewer threads.
             let _ =
@@ -64,6 +68,7 @@ impl Scouts {
         }
     }
 
+    /// This only warms the caches. The copy meets any error itself.
     fn explore(&self, parent: &File, name: &CString) -> Option<()> {
         let (flags, near) = (HANDLE | OFlags::DIRECTORY, ResolveFlags::NO_XDEV);
         let handle = File::from(openat2(parent, name, flags, Mode::empty(), near).ok()?);

@@ -73,9 +73,15 @@ fn process_of(thread: u32) -> Option<OwnedFd> {
 }
 
 impl Warden {
-    pub fn new(listener: OwnedFd, cage: u32, router: Arc<Router>, count: Arc<AtomicU64>) -> Self {
+    pub fn new(
+        listener: OwnedFd,
+        cage: u32,
+        router: Arc<Router>,
+        count: Arc<AtomicU64>,
+        threads: usize,
+    ) -> Self {
         let (listener, batch) = (Listener::new(listener), Vec::new());
-        let (reads, scouts) = Default::default();
+        let (reads, scouts) = (Reads::default(), Scouts::new(threads).into());
         Self { listener, cage, router, count, batch, reads, scouts, caller: None }
     }
 

@@ -1,0 +1,113 @@
+//! A [`Standing`] for each source, user and file, so that one reader's waste holds back nobody else.
+
+use foldhash::HashMap;
+use slab::Slab;
+
+use crate::config::MAX_STREAMS;
+use crate::standing::{Caution, Standing};
+use crate::units::{FileId, Nanos, SourceId};
+
+/// Past this, the user who has most gives one up.
+const MAX_STANDINGS: usize = 4 * MAX_STREAMS;
+const AGEING_INTERVAL: Nanos = Nanos::millis(100);
+
+/// One user's reads of one file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct UserFile {
+    /// The user.
+    pub uid: u32,
+    /// The file.
+    pub file: FileId,
+}
+
+/// A source's streams that are attributed to nobody share one standing.
+type Key = (SourceId, Option<UserFile>);
+
+/// Names a standing. One that outlives its streams may come to name another, or none.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct StandingId(u16);
+
+#[derive(Debug)]
+struct Entry {
+    key: Key,
+    standing: Standing,
+    streams: u32,
+    acquired_at: Nanos,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Backoffs {
+    entries: Slab<Entry>,
+    index: HashMap<Key, usize>,
+    aged_at: Nanos,
+    /// Changes whenever a caution does.
+    pub revision: u64,
+}
+
+impl Backoffs {
+    /// The standing for a new stream. It is kept until it is released.
+    pub fn acquire(&mut self, now: Nanos, key: Key) -> StandingId {
+        let number = self.index.get(&key).copied().unwrap_or_else(|| {
+            if self.entries.len() >= MAX_STANDINGS {
+                self.make_room();
+            }
+            let entry = Entry { key, standing: Standing::default(), streams: 0, acquired_at: now };
+            *self.index.entry(key).or_insert(self.entries.insert(entry))
+        });
+        let entry = &mut self.entries[number];
+        (entry.streams, entry.acquired_at) = (entry.streams + 1, now);
+        StandingId(number as u16)
+    }
+
+    pub fn release(&mut self, id: StandingId) {
+        self.entries[id.0.into()].streams -= 1;
+    }
+
+    fn make_room(&mut self) {
+        let unused = self.entries.iter().filter(|(_, entry)| entry.streams == 0);
+        let unused = unused.filter_map(|(number, entry)| Some((number, entry, entry.key.1?.uid)));
+        let mut counts = HashMap::<u32, usize>::default();
+        unused.clone().for_each(|(.., uid)| *counts.entry(uid).or_default() += 1);
+        let oldest_of_the_greediest = unused
+            .max_by_key(|(_, entry, uid)| (counts[uid], std::cmp::Reverse(entry.acquired_at)));
+        if let Some((number, ..)) = oldest_of_the_greediest {
+            let entry = self.entries.remove(number);
+            self.index.remove(&entry.key);
+            self.revision += u64::from(entry.standing.caution != Caution::default());
+        }
+    }
+
+    pub fn update(&mut self, id: StandingId, change: impl FnOnce(&mut Standing)) {
+        if let Some(Entry { standing, .. }) = self.entries.get_mut(id.0.into()) {
+            let before = standing.caution;
+            change(standing);
+            self.revision += u64::from(standing.caution != before);
+        }
+    }
+
+    pub fn age(&mut self, now: Nanos) {
+        if now - self.aged_at >= AGEING_INTERVAL {
+            self.aged_at = now;
+            for (_, Entry { standing, .. }) in &mut self.entries {
+                let before = standing.caution;
+                standing.age(now);
+                self.revision += u64::from(standing.caution != before);
+            }
+        }
+    }
+
+    pub fn caution(&self, id: StandingId) -> Caution {
+        self.entries[id.0.into()].standing.caution
+    }
+
+    pub fn caution_for(&self, key: &Key) -> Caution {
+        self.index.get(key).map(|number| self.entries[*number].standing.caution).unwrap_or_default()
+    }
+
+    /// The users and files for which a source needs more evidence than usual.
+    pub fn raised(&self) -> impl Iterator<Item = (SourceId, UserFile, Caution)> {
+        let all = self.entries.iter().map(|(_, entry)| (entry.key, entry.standing.caution));
+        all.filter(|(_, caution)| *caution != Caution::default())
+            .filter_map(|((source, reader), caution)| Some((source, reader?, caution)))
+    }
+}
