@@ -13,7 +13,7 @@ use crate::stage::Stage;
 use crate::table::Table;
 
 /// Runs with and without tip take turns for this many rounds, and until the plain ones have taken
-/// this long. Each way's fastest counts.
+/// this long.
 const ROUNDS: usize = 3;
 const SECONDS: f64 = 24.0;
 const PGBENCH_SCALE: &str = "-s35";
@@ -24,15 +24,51 @@ fn statements(count: usize, statement: impl Fn(u64) -> String) -> String {
     (0..count).map(|_| statement(2 * random.u64(1..ROWS)) + ";\n").collect()
 }
 
-fn compare(case: &Case, stage: &mut Stage, same_output: bool, table: &mut Table) -> Result<()> {
-    if std::env::var("TIP_BENCH_ROWS")
-        .is_ok_and(|words| !words.split(',').any(|word| case.name.contains(word)))
-    {
-        return Ok(());
+/// `TIP_BENCH_ROWS` may list words, of which a row's name must have one.
+pub fn is_wanted(row: &str) -> bool {
+    std::env::var("TIP_BENCH_ROWS")
+        .map_or(true, |words| words.split(',').any(|word| row.contains(word)))
+}
+
+/// Runs without the daemon and with it, in turns.
+pub struct Turns {
+    /// The median.
+    pub plain_seconds: f64,
+    /// Each round's speed with tip, slowest first.
+    speeds: Vec<f64>,
+    /// The bytes read with tip over those without.
+    bytes: f64,
+}
+
+fn sorted(values: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values
+}
+
+fn median(sorted: &[f64]) -> f64 {
+    sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
+}
+
+impl Turns {
+    /// The median and the quartiles.
+    pub fn speed(&self) -> String {
+        let (speeds, quarter) = (&self.speeds, self.speeds.len() / 4);
+        let (low, high) = (speeds[quarter], speeds[speeds.len() - 1 - quarter]);
+        format!("{:.2}x ({low:.2} to {high:.2})", median(speeds))
     }
+}
+
+/// Goes on for at least so many rounds, and seconds of plain runs.
+pub fn take_turns(
+    case: &Case,
+    stage: &mut Stage,
+    same_output: bool,
+    least: (usize, f64),
+) -> Result<Turns> {
     eprint!("{}: ", case.name);
     let mut runs: [Vec<Run>; 2] = Default::default();
-    while runs[0].len() < ROUNDS || runs[0].iter().map(|run| run.seconds).sum::<f64>() < SECONDS {
+    while runs[0].len() < least.0 || runs[0].iter().map(|run| run.seconds).sum::<f64>() < least.1 {
         for (runs, way) in runs.iter_mut().zip([Way::Plain, Way::Daemon]) {
             runs.push(case.run_cold(stage, way)?);
         }
@@ -41,16 +77,25 @@ fn compare(case: &Case, stage: &mut Stage, same_output: bool, table: &mut Table)
         !same_output || runs.iter().flatten().all(|run| run.output == runs[0][0].output),
         "the output differs"
     );
-    let fastest = |runs: &[Run]| runs.iter().map(|run| run.seconds).fold(f64::MAX, f64::min);
     let bytes = |runs: &[Run]| runs.iter().map(|run| run.bytes).sum::<u64>() as f64;
     let [plain, tip] = &runs;
-    let times = |runs: &[Run]| {
-        runs.iter().map(|run| against(run.seconds, None)).collect::<Vec<_>>().join(", ")
+    let turns = Turns {
+        plain_seconds: median(&sorted(plain.iter().map(|run| run.seconds))),
+        speeds: sorted(plain.iter().zip(tip).map(|(plain, tip)| plain.seconds / tip.seconds)),
+        bytes: bytes(tip) / bytes(plain),
     };
-    eprintln!("{} plain; {} with tip", times(plain), times(tip));
-    table.set(&case.name, "Plain Linux", format!("{:.2} s", fastest(plain)));
-    table.set(&case.name, "Speed with tip", format!("{:.3}x", fastest(plain) / fastest(tip)));
-    let more = Some(bytes(tip) / bytes(plain)).filter(|_| !case.stays_cached);
+    eprintln!("{} plain; {} with tip", against(turns.plain_seconds, None), turns.speed());
+    Ok(turns)
+}
+
+fn compare(case: &Case, stage: &mut Stage, same_output: bool, table: &mut Table) -> Result<()> {
+    if !is_wanted(&case.name) {
+        return Ok(());
+    }
+    let turns = take_turns(case, stage, same_output, (ROUNDS, SECONDS))?;
+    table.set(&case.name, "Plain Linux", format!("{:.2} s", turns.plain_seconds));
+    table.set(&case.name, "Speed with tip", turns.speed());
+    let more = Some(turns.bytes).filter(|_| !case.stays_cached);
     table.set(
         &case.name,
         "Bytes read with tip",
@@ -90,6 +135,13 @@ pub fn measure() -> Result<Table> {
         )?;
         compare(&database.script(&stage, name, &text)?, &mut stage, true, &mut table)?;
     }
+    let mapped = "pragma mmap_size = 2000000000; select sum(length(pad)) from t;";
+    compare(
+        &database.script(&stage, "a mapped sequential scan", mapped)?,
+        &mut stage,
+        true,
+        &mut table,
+    )?;
     let mut random = fastrand::Rng::with_seed(8);
     let offsets = (0..1000).map(|_| random.u64(..1 << 16) * 8192);
     compare(&reader(&stage, "Uniform random reads", offsets)?, &mut stage, true, &mut table)?;

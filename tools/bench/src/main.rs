@@ -5,8 +5,10 @@ mod costs;
 mod disclosed;
 mod engine;
 mod harm;
+mod helper;
 mod inferred;
 mod oracle;
+mod order;
 mod picture;
 mod pressure;
 mod race;
@@ -44,6 +46,8 @@ enum Part {
     Media,
     /// Workloads that tip cannot help
     Harm,
+    /// Every way of reading a file in order
+    Order,
     /// Point lookups beside a scan
     Neighbours,
     /// grep over source files
@@ -74,6 +78,10 @@ enum Part {
     Striper,
     #[value(hide = true)]
     InGuest,
+    /// Prefetching for a reader in another cgroup
+    Helper,
+    #[value(hide = true)]
+    HelperInGuest,
     /// What tracing and the daemon cost
     Costs,
     /// The engine against other policies, in the simulator
@@ -113,7 +121,12 @@ fn main() -> Result<()> {
         parts.extend(Part::value_variants().iter().filter(|part| {
             !matches!(
                 part,
-                Part::Demo | Part::Soak | Part::Picture | Part::InGuest | Part::PressureInGuest
+                Part::Demo
+                    | Part::Soak
+                    | Part::Picture
+                    | Part::InGuest
+                    | Part::PressureInGuest
+                    | Part::HelperInGuest
             )
         }));
     }
@@ -131,6 +144,7 @@ fn main() -> Result<()> {
             Part::Patterns => inferred::patterns(),
             Part::Media => inferred::media(),
             Part::Harm => harm::measure(),
+            Part::Order => order::measure(),
             Part::Neighbours => harm::neighbours(),
             Part::Grep => disclosed::grep(),
             Part::Slice => disclosed::slice(),
@@ -142,9 +156,12 @@ fn main() -> Result<()> {
             Part::Rules => sources::rules(),
             Part::Mpi => sources::mpi(),
             Part::Caching => caching::measure(),
-            Part::Striper | Part::Pressure => {
-                let measure =
-                    if part == Part::Striper { striper::measure } else { pressure::measure };
+            Part::Striper | Part::Pressure | Part::Helper => {
+                let measure = match part {
+                    Part::Striper => striper::measure,
+                    Part::Pressure => pressure::measure,
+                    _ => |guest| striper::on_emulated_disks(guest, "helper-in-guest"),
+                };
                 match tip_rig::guest::Guest::new(tip_rig::guest::KERNELS[1]) {
                     Ok(guest) => println!("\n{}", measure(guest)?),
                     Err(error) => eprintln!("The guest is left out: {error:#}"),
@@ -152,6 +169,7 @@ fn main() -> Result<()> {
                 continue;
             }
             Part::PressureInGuest => return pressure::inside(),
+            Part::HelperInGuest => helper::inside(),
             Part::InGuest => striper::inside(),
             Part::Costs => costs::measure(),
             Part::Policies => sim::policies(),

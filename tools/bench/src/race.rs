@@ -70,6 +70,8 @@ pub struct Case<'a> {
     pub warm_up: Option<Vec<OsString>>,
     /// What that command read stays in the page cache too.
     pub stays_cached: bool,
+    /// The emulated array's readahead, if not the default.
+    pub readahead_kb: Option<u64>,
 }
 
 pub struct Run {
@@ -101,11 +103,31 @@ impl Row {
         &mut self,
         table: &mut Table,
         column: &str,
+        run: impl FnMut() -> Result<Run>,
+    ) -> Result<()> {
+        self.add_repeating(REPEAT_BELOW_SECONDS, table, column, run)
+    }
+
+    /// The same, but with three runs however long they take.
+    pub fn add_median(
+        &mut self,
+        table: &mut Table,
+        column: &str,
+        run: impl FnMut() -> Result<Run>,
+    ) -> Result<()> {
+        self.add_repeating(f64::MAX, table, column, run)
+    }
+
+    fn add_repeating(
+        &mut self,
+        below_seconds: f64,
+        table: &mut Table,
+        column: &str,
         mut run: impl FnMut() -> Result<Run>,
     ) -> Result<()> {
         eprint!("{}, {column}: ", self.name);
         let mut runs = vec![run()?];
-        while runs[0].seconds < REPEAT_BELOW_SECONDS && runs.len() < 3 {
+        while runs[0].seconds < below_seconds && runs.len() < 3 {
             runs.push(run()?);
         }
         let expected = &self.first.as_ref().unwrap_or(&runs[0]).output;
@@ -169,7 +191,9 @@ impl Case<'_> {
 
     pub fn run_beside(&self, stage: &mut Stage, way: Way, daemon: Option<&Daemon>) -> Result<Run> {
         if let Some(rig) = &mut stage.rig {
-            rig.set_readahead((way == Way::LargeReadahead).then_some(LARGE_READAHEAD_KB))?;
+            rig.set_readahead(
+                (way == Way::LargeReadahead).then_some(LARGE_READAHEAD_KB).or(self.readahead_kb),
+            )?;
         }
         let socket = daemon.map_or_else(|| stage.scratch("no-socket"), Daemon::socket);
         let mut command = self.command(way, socket)?;

@@ -19,7 +19,13 @@ const FLOOD: usize = 2000;
 const ROUNDS: u64 = 8;
 
 /// Runs [`inside`] in a guest.
-pub fn measure(mut guest: Guest) -> Result<String> {
+pub fn measure(guest: Guest) -> Result<String> {
+    eprintln!("dm-tip, in a guest");
+    on_emulated_disks(guest, "in-guest")
+}
+
+/// Runs a part of this program in a guest, each of whose four disks is an emulated hard disk.
+pub fn on_emulated_disks(mut guest: Guest, part: &str) -> Result<String> {
     let mut rigs = Vec::new();
     for name in DISKS {
         let mut rig = Rig::start(FileSystem::Ext4)?;
@@ -30,8 +36,7 @@ pub fn measure(mut guest: Guest) -> Result<String> {
         rigs.push(rig);
     }
     guest.uncached = true;
-    eprintln!("dm-tip, in a guest");
-    guest.run(&[std::env::current_exe()?.into(), "in-guest".into()])
+    guest.run(&[std::env::current_exe()?.into(), part.into()])
 }
 
 /// Runs `work` on a new device, with its pages in a random order.
