@@ -77,13 +77,14 @@ static long climb(u32 depth, struct climb *walk)
 	/* The kernel's hash of a name is salted with its directory. */
 	walk->path_hash = walk->path_hash * 31 + BPF_CORE_READ(dentry, d_name.hash_len);
 	if (scratch) {
+		/* No call comes between the check and the use: Linux 6.1 forgets a spilled value's bounds. */
+		const void *name = BPF_CORE_READ(dentry, d_name.name);
 		u64 used = scratch->event.pages;
 		long length;
 
 		if (used >= PATH_MAX)
 			return 1;
-		length = bpf_probe_read_kernel_str(&scratch->payload[used], NAME_MAX + 1,
-						   BPF_CORE_READ(dentry, d_name.name));
+		length = bpf_probe_read_kernel_str(&scratch->payload[used], NAME_MAX + 1, name);
 		if (length <= 0)
 			return 1;
 		scratch->event.pages = used + length;

@@ -17,6 +17,13 @@
 
 #define PIECE 8192
 
+/* MPICH takes a name with a colon only after the name of a driver. */
+#ifdef MPICH
+#define DRIVER "ufs:"
+#else
+#define DRIVER ""
+#endif
+
 static MPI_Datatype make_view(const char *kind, MPI_Datatype piece, int rank, int ranks)
 {
 	int sizes[] = { 4, 8 * ranks, 9 }, parts[] = { 2, 3, 1 }, starts[] = { 1, 8 * rank, 4 };
@@ -81,7 +88,7 @@ int main(int argc, char **argv)
 	MPI_File file;
 	int rank, ranks;
 	const char *call = argc > 4 ? argv[4] : "";
-	char go[4096];
+	char name[4096], go[4096];
 	MPI_Info info;
 
 	MPI_Init(&argc, &argv);
@@ -90,7 +97,10 @@ int main(int argc, char **argv)
 	MPI_Info_create(&info);
 	if (!strcmp(call, "split"))
 		MPI_Info_set(info, "romio_cb_read", "disable");
-	if (argc < 3 || MPI_File_open(MPI_COMM_WORLD, argv[1], MPI_MODE_RDONLY, info, &file))
+	if (argc < 3)
+		return MPI_Abort(MPI_COMM_WORLD, 2);
+	snprintf(name, sizeof(name), "%s%s", strchr(argv[1], ':') ? DRIVER : "", argv[1]);
+	if (MPI_File_open(MPI_COMM_WORLD, name, MPI_MODE_RDONLY, info, &file))
 		return MPI_Abort(MPI_COMM_WORLD, 1);
 	snprintf(go, sizeof(go), "%s.go", argv[1]);
 	MPI_Type_contiguous(PIECE, MPI_BYTE, &piece);

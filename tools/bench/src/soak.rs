@@ -115,11 +115,11 @@ pub fn measure() -> Result<Table> {
             looks.clear();
         }
     }
-    let (middle, last) = (medians[medians.len() / 2], medians[medians.len() - 1]);
-    ensure!(
-        (0..3).all(|column| last[column] <= middle[column] * 11 / 10 + 2),
-        "the daemon keeps growing\n{table}"
-    );
+    let is_level = |column: usize| {
+        let later = || medians[medians.len() / 3..].iter().map(|median| median[column]);
+        later().max() <= later().min().map(|least| least * 21 / 20 + 1)
+    };
+    ensure!((0..3).all(is_level), "the daemon grows in the last two thirds\n{table}");
     ensure!(daemon.count("/lost_events")? > 0, "the ring did not overflow\n{table}");
     ensure!(is_serving(&mut stage, &daemon)?, "the daemon has not recovered\n{table}");
     Ok(table)
