@@ -95,7 +95,11 @@ fn tar_grep_and_xargs_give_the_same_output_and_their_hints_are_used() {
     in_lab(|lab| {
         let files: Vec<_> =
             (0..300).map(|n| lab.file(&format!("d{}/f{n}", n % 7), 5000 + n)).collect();
-        let (daemon, tree) = (lab.daemon(&[]), lab.rig.path().to_owned());
+        // The history would learn the files' order from one run, and race with the hints in the next.
+        let config = lab.scratch("tip.toml");
+        fs::write(&config, "sources.history = false").unwrap();
+        let daemon = lab.daemon(&["--config", config.to_str().unwrap()]);
+        let tree = lab.rig.path().to_owned();
         shell(&format!("find {tree:?} -type f >{:?}", lab.scratch("names"))).unwrap();
         for command in [
             format!("tar -cf - -C {tree:?} . | cksum"),
