@@ -84,6 +84,7 @@ impl Scouts {
         drop(state);
         self.work.notify_all();
         for file in files {
+            // This only brings the inode into memory. The command meets any error itself.
             let _ = statat(&handle, file.file_name(), AtFlags::SYMLINK_NOFOLLOW);
         }
         Some(())
