@@ -66,7 +66,7 @@ fn the_package_works_under_its_unit_in_a_clean_guest() {
         tip doctor; systemctl reload tip; umount $data; sleep 65
         test $(systemctl show -P NRestarts tip) = 0; systemctl stop tip; test -s /var/lib/tip/history
         members() {{ for n in 0 1; do dmsetup create part$n --uuid part$n --table "0 65536 linear /dev/vdb $((n * 65536))"; done; }}
-        dmsetup remove data; insmod /run/share/dm-tip.ko; members; tip array create late /dev/mapper/part[01] --force
+        unset DM_DISABLE_UDEV TIP_RECORDS; dmsetup remove data; insmod /run/share/dm-tip.ko; members; tip array create late /dev/mapper/part[01] --force
         udevadm settle; while systemctl list-jobs | grep -q tip-array@; do sleep 1; done
         dmsetup remove --retry late part0 part1; members
         timeout 60 sh -c 'until test -b /dev/mapper/late; do sleep 1; done'; systemctl start tip-array
