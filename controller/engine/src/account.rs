@@ -78,7 +78,8 @@ impl Engine {
             if stream.gate.is_guess() {
                 let drained = stream.place() >= stream.fetched_until;
                 let disk = self.devices.get(read.extent.file.device).disk.get();
-                if stream.stall_check.note(read, drained, disk, &self.baselines) {
+                let length = crate::stall_check::spell_seconds(disk, stream.unaided);
+                if stream.stall_check.note(read, drained, length, &self.baselines) {
                     self.backoffs.update(stream.standing, |standing| standing.lost(self.now));
                 }
             }

@@ -14,6 +14,8 @@ use crate::units::Extent;
 /// A spell with prefetching lasts for this many `T_disk` of waiting, and at least this many seconds.
 /// One without lasts half as long.
 const SPELL: (f64, f64) = (32.0, 0.03);
+/// Readers that share a scan wait at the same time, so their spells take this many times the waiting.
+const SHARED: f64 = 8.0;
 /// Ratios of the pace with prefetching to the baseline.
 const CLEAR_GAIN: f64 = 1.5;
 const LOSS: f64 = 0.85;
@@ -22,6 +24,11 @@ const MAX_INTERVAL: u32 = 64;
 const READERS: usize = 256;
 /// What each new wait leaves of the weight of a reader's earlier ones.
 const DECAY: f64 = 0.8;
+
+/// The waiting that makes up a spell with prefetching, for a scan that may be `shared` or for one reader.
+pub(crate) fn spell_seconds(disk: f64, shared: bool) -> f64 {
+    (SPELL.0 * disk).max(SPELL.1) * if shared { SHARED } else { 1.0 }
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Spell {
@@ -101,9 +108,8 @@ impl StallCheck {
     }
 
     /// Hears of a read that needed the disk. `drained` says that the reader has passed all that was
-    /// fetched for it. Returns whether this has shown the guess to lose.
-    pub fn note(&mut self, read: &Read, drained: bool, disk: f64, baselines: &Baselines) -> bool {
-        let length = (SPELL.0 * disk).max(SPELL.1);
+    /// fetched for it, and `length` is a spell's. Returns whether this has shown the guess to lose.
+    pub fn note(&mut self, read: &Read, drained: bool, length: f64, baselines: &Baselines) -> bool {
         self.spell.add(read);
         let ended = |length: f64| self.spell.pace().filter(|_| self.spell.seconds >= length);
         self.phase = match (self.phase, ended(length), ended(length / 2.0)) {
