@@ -15,7 +15,7 @@ use crate::table::Table;
 /// Runs with and without tip take turns for this many rounds, and until the plain ones have taken
 /// this long.
 const ROUNDS: usize = 3;
-const SECONDS: f64 = 24.0;
+const SECONDS: f64 = 10.0;
 const PGBENCH_SCALE: &str = "-s35";
 
 /// Statements about random keys.
