@@ -46,6 +46,8 @@ impl Stall {
     fn begin(lab: &Lab) -> Self {
         let server = Pid::from_raw(lab.rig.pid() as i32);
         kill(server, Signal::SIGSTOP).unwrap();
+        // Until all its threads have stopped, one could still serve a read.
+        nix::sys::wait::waitpid(server, Some(nix::sys::wait::WaitPidFlag::WUNTRACED)).unwrap();
         Self(server)
     }
 }

@@ -49,7 +49,8 @@ fn a_killed_tip_takes_the_command_along() {
 
 fn limited(lab: &Lab, limit: &str, hints: &Path) -> Command {
     let (run, mut command) = (lab.tip_run(None, hints), Command::new("prlimit"));
-    command.arg(limit).arg(run.get_program()).args(run.get_args()).uid(STRANGER);
+    // The limit counts all of a user's processes, so this one runs nothing in other tests.
+    command.arg(limit).arg(run.get_program()).args(run.get_args()).uid(STRANGER + 100);
     command
 }
 
