@@ -151,6 +151,12 @@ static __always_inline void note_preemption(struct task_state *state)
 }
 
 /*
+ * The task has slept since its last read, too long ago to be sure that it was for this one. A stall of
+ * nothing would say that the kernel had the data ready, which on a slow processor is often false.
+ */
+#define UNTIMED_STALL 1
+
+/*
  * How long the task has just waited for data, of which it has since copied `copied` pages. Reads that
  * did not sleep do not read the clock.
  */
@@ -163,7 +169,7 @@ static __always_inline u64 take_stall(struct task_state *state, u64 copied)
 	preempted = state->preempted;
 	state->slept = state->preempted = 0;
 	if (!preempted && bpf_ktime_get_ns() - state->io_switch_at > STALL_GAP_NS + copied * COPY_NS)
-		return 0;
+		return UNTIMED_STALL;
 	COUNT(stalls, 1);
 	COUNT(stall_ns, slept);
 	return slept;

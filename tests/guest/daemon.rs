@@ -106,7 +106,11 @@ fn hints_and_an_index_scan_reach_every_disks_queue() {
     let query = "set enable_seqscan = off; select sum(length(pad)) from (select pad from t order by k limit 600) rows";
     assert_eq!(server.run(&[query]).unwrap().trim(), "420000");
     let scanned = counts("a", "prefetch");
-    assert!(scanned.iter().zip(&hinted).all(|(after, before)| after - before > 60), "{scanned:?}");
+    assert!(
+        scanned.iter().zip(&hinted).all(|(after, before)| after - before > 60),
+        "{scanned:?}: {}",
+        daemon.status().unwrap()
+    );
     assert!(daemon.tally("postgresql", "used_bytes").unwrap() > 300 * 8192);
     drop(server);
 

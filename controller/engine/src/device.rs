@@ -205,7 +205,8 @@ impl Device {
 
     /// Learns from a read that a program had to fetch itself.
     pub fn miss(&mut self, now: Nanos, read: &Read, hinted: bool) {
-        if read.stall == Nanos(0) {
+        // A wait of a nanosecond stands for one that could not be timed.
+        if read.stall <= Nanos(1) {
             return;
         }
         if !hinted {
