@@ -153,6 +153,7 @@ static __always_inline void note_preemption(struct task_state *state)
 /*
  * The task has slept since its last read, too long ago to be sure that it was for this one. A stall of
  * nothing would say that the kernel had the data ready, which on a slow processor is often false.
+ * Must match the engine's `Read::UNTIMED`.
  */
 #define UNTIMED_STALL 1
 

@@ -70,7 +70,7 @@ impl Engine {
 
     /// Has the guesses among `streams` judged by a read's wait.
     pub(crate) fn check_stalls(&mut self, streams: &[StreamId], read: &Read) {
-        if !read.missed && !read.prefetched {
+        if !(read.missed || read.prefetched) || read.stall == Read::UNTIMED {
             return;
         }
         for id in streams {

@@ -35,6 +35,15 @@ struct Entry {
     acquired_at: Nanos,
 }
 
+impl Entry {
+    /// Returns whether its caution has changed.
+    fn change(&mut self, change: impl FnOnce(&mut Standing)) -> bool {
+        let before = self.standing.caution;
+        change(&mut self.standing);
+        self.standing.caution != before
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Backoffs {
     entries: Slab<Entry>,
@@ -78,20 +87,16 @@ impl Backoffs {
     }
 
     pub fn update(&mut self, id: StandingId, change: impl FnOnce(&mut Standing)) {
-        if let Some(Entry { standing, .. }) = self.entries.get_mut(id.0.into()) {
-            let before = standing.caution;
-            change(standing);
-            self.revision += u64::from(standing.caution != before);
+        if let Some(entry) = self.entries.get_mut(id.0.into()) {
+            self.revision += u64::from(entry.change(change));
         }
     }
 
     pub fn age(&mut self, now: Nanos) {
         if now - self.aged_at >= AGEING_INTERVAL {
             self.aged_at = now;
-            for (_, Entry { standing, .. }) in &mut self.entries {
-                let before = standing.caution;
-                standing.age(now);
-                self.revision += u64::from(standing.caution != before);
+            for (_, entry) in &mut self.entries {
+                self.revision += u64::from(entry.change(|standing| standing.age(now)));
             }
         }
     }

@@ -205,8 +205,7 @@ impl Device {
 
     /// Learns from a read that a program had to fetch itself.
     pub fn miss(&mut self, now: Nanos, read: &Read, hinted: bool) {
-        // A wait of a nanosecond stands for one that could not be timed.
-        if read.stall <= Nanos(1) {
+        if read.stall <= Read::UNTIMED {
             return;
         }
         if !hinted {

@@ -15,8 +15,13 @@ pub struct Read {
     pub missed: bool,
     /// Whether a prefetch had fetched some of it, and this is the first use.
     pub prefetched: bool,
-    /// How long the program waited for the data.
+    /// How long the program waited for the data, or [`Self::UNTIMED`].
     pub stall: Nanos,
+}
+
+impl Read {
+    /// The stall of a read that waited for an unknown time. It counts as a wait, but measures nothing.
+    pub const UNTIMED: Nanos = Nanos(1);
 }
 
 /// A command to start reading pages into the cache. Each must be answered with a [`Fetched`].
