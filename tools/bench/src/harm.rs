@@ -3,11 +3,12 @@
 use std::ffi::OsString;
 use std::process::Stdio;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use tip_rig::{Daemon, Postgres, command, output_of};
 
 use crate::inferred::reader;
 use crate::race::{Case, Run, Way, against};
+use crate::sample::Sample;
 use crate::schema::{Cluster, PLAIN_PLANS, ROWS, Sqlite, script};
 use crate::stage::Stage;
 use crate::table::Table;
@@ -34,28 +35,16 @@ pub fn is_wanted(row: &str) -> bool {
 pub struct Turns {
     /// The median.
     pub plain_seconds: f64,
-    /// Each round's speed with tip, slowest first.
-    speeds: Vec<f64>,
+    /// Each round's speed with tip.
+    speeds: Sample,
     /// The bytes read with tip over those without.
     bytes: f64,
-}
-
-fn sorted(values: impl Iterator<Item = f64>) -> Vec<f64> {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    values
-}
-
-fn median(sorted: &[f64]) -> f64 {
-    sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
 }
 
 impl Turns {
     /// The median and the quartiles.
     pub fn speed(&self) -> String {
-        let (speeds, quarter) = (&self.speeds, self.speeds.len() / 4);
-        let (low, high) = (speeds[quarter], speeds[speeds.len() - 1 - quarter]);
-        format!("{:.2}x ({low:.2} to {high:.2})", median(speeds))
+        self.speeds.ratios()
     }
 }
 
@@ -80,8 +69,8 @@ pub fn take_turns(
     let bytes = |runs: &[Run]| runs.iter().map(|run| run.bytes).sum::<u64>() as f64;
     let [plain, tip] = &runs;
     let turns = Turns {
-        plain_seconds: median(&sorted(plain.iter().map(|run| run.seconds))),
-        speeds: sorted(plain.iter().zip(tip).map(|(plain, tip)| plain.seconds / tip.seconds)),
+        plain_seconds: plain.iter().map(|run| run.seconds).collect::<Sample>().median(),
+        speeds: plain.iter().zip(tip).map(|(plain, tip)| plain.seconds / tip.seconds).collect(),
         bytes: bytes(tip) / bytes(plain),
     };
     eprintln!("{} plain; {} with tip", against(turns.plain_seconds, None), turns.speed());
@@ -196,10 +185,8 @@ pub fn neighbours() -> Result<Table> {
         let times = output
             .lines()
             .filter_map(|line| line.strip_prefix("Time: ")?.split(' ').next()?.parse().ok());
-        let mut times: Vec<f64> = times.collect();
-        times.sort_by(f64::total_cmp);
-        for (column, share) in [("Median", 50), ("p99", 99)] {
-            let time = times.get(times.len() * share / 100).context("psql printed no times")?;
+        let times: Sample = times.collect();
+        for (column, time) in [("Median", times.median()), ("p99", times.p99())] {
             table.set(name, column, format!("{time:.1} ms"));
         }
     }

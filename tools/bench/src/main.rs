@@ -12,6 +12,7 @@ mod order;
 mod picture;
 mod pressure;
 mod race;
+mod sample;
 mod schema;
 mod sim;
 mod soak;

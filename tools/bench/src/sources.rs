@@ -13,6 +13,7 @@ use tip_rig::{Daemon, Mpi, Sharing, built, command, output_of};
 use crate::disclosed::{copy_sources, in_folder_order, volume};
 use crate::oracle::rehearse;
 use crate::race::{Case, Row, Way, against};
+use crate::sample::Sample;
 use crate::stage::Stage;
 use crate::table::{Table, cold_on};
 
@@ -38,10 +39,7 @@ fn warm(stage: &Stage, case: &Case) -> Result<[f64; 2]> {
             times.push(start.elapsed().as_secs_f64());
         }
     }
-    Ok(times.map(|mut times| {
-        times.sort_by(f64::total_cmp);
-        times[WARM_ROUNDS / 2]
-    }))
+    Ok(times.map(|times| Sample::from_iter(times).median()))
 }
 
 pub fn speculation() -> Result<Table> {

@@ -11,6 +11,7 @@ use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use tip_rig::guest::Guest;
 use tip_rig::{FileSystem, Media, Rig, reads, shell};
 
+use crate::sample::Sample;
 use crate::table::Table;
 
 const DISKS: [&str; 4] = ["vda", "vdb", "vdc", "vdd"];
@@ -147,9 +148,7 @@ pub fn inside() -> Result<Table> {
     }
     let mut p99 = [0.0; 2];
     for (p99, target) in p99.iter_mut().zip(["striped", "tip"]) {
-        let mut all = on_device(target, 4, "", 2, latencies)?;
-        all.sort_by(f64::total_cmp);
-        *p99 = all[all.len() * 99 / 100];
+        *p99 = Sample::from_iter(on_device(target, 4, "", 2, latencies)?).p99();
     }
     compare("A reader's p99 beside floods of 2,000 prefetches, against dm-stripe", "ms", p99);
     let drain = |order| {
