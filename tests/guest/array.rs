@@ -19,6 +19,9 @@ fn swap_under_load(name: &str, mkfs: &str, fsck: &str, rounds: u32) {
     sh(&format!("{mkfs} {device}; mount {device} {MOUNT}"));
     let path = format!("{MOUNT}/prefetched");
     reads::write_file(path.as_ref(), 16 << 20, 1).unwrap();
+    // The floods may all fall between the swaps, so each swap meets some prefetches of its own.
+    let met = format!("{MOUNT}/met");
+    reads::write_file(met.as_ref(), 8 << 20, 2).unwrap();
     let (done, mut prefetches) = (AtomicBool::new(false), 0);
     std::thread::scope(|scope| {
         let until_done = |work: &dyn Fn()| {
@@ -47,7 +50,8 @@ fn swap_under_load(name: &str, mkfs: &str, fsck: &str, rounds: u32) {
             let mapper = Mapper::open().unwrap();
             until(|| Path::new(MOUNT).join("verified.0.0").exists());
             for turn in 0..2 * rounds {
-                let volume = mapper.find(name).unwrap();
+                let (volume, first) = (mapper.find(name).unwrap(), 16 * u64::from(turn));
+                reads::prefetch(&File::open(&met).unwrap(), (first..first + 16).step_by(2));
                 let disks = tip_dm::survey(Some(&mapper), volume.disk).disks;
                 prefetches +=
                     disks.iter().filter_map(|disk| Some(disk.queue?.prefetch)).sum::<u64>();
