@@ -64,7 +64,10 @@ fn a_reload_changes_the_paths_and_a_bad_file_changes_nothing() {
 fn sources_are_switched_off_and_root_alone_pauses() {
     in_lab(|lab| {
         let (path, hinted) = (lab.file("data", 32 * MIB), lab.file("hinted", MIB));
-        let file = configure(lab, "[sources]\nhints = false\npattern = false\nhistory = false");
+        let file = configure(
+            lab,
+            "[sources]\nhints = false\npattern = false\nhistory = false\nregion = false",
+        );
         let daemon = lab.daemon(&["--config", &file]);
         let reader =
             lab.reader(&mut lab.tip_run(Some(&daemon), &lab.list("hints", &[whole(&hinted)])));
@@ -74,7 +77,7 @@ fn sources_are_switched_off_and_root_alone_pauses() {
         assert_eq!((daemon.count("/reads/prefetch_hit_bytes").unwrap(), cached(&hinted)), (0, 0));
         assert_eq!(daemon.count("/history_bytes").unwrap(), 0);
 
-        configure(lab, "sources.history = false");
+        configure(lab, "[sources]\nhistory = false\nregion = false\nwarm = false");
         for action in ["reload", "pause"] {
             assert!(fail(lab.ask(&daemon, action).uid(STRANGER)).contains("only root"));
             succeed(&mut lab.ask(&daemon, action));
@@ -110,9 +113,9 @@ fn a_capped_daemon_goes_on_prefetching_within_its_cap() {
 #[test]
 fn an_observer_ends_with_a_verdict() {
     in_lab(|lab| {
-        let path = lab.file("data", 32 * MIB);
+        let path = lab.file("data", 1024 * MIB);
         for (reads, verdict) in
-            [(scattered(&path, 200), "would not help much"), (backward(&path), "would help")]
+            [(scattered(&path, 40), "would not help much"), (backward(&path), "would help")]
         {
             let mut daemon = lab.daemon(&["--observe"]);
             read_slowly(lab, &reads);
@@ -120,7 +123,7 @@ fn an_observer_ends_with_a_verdict() {
             daemon.stop(Signal::SIGINT).unwrap();
             let log = daemon.log();
             let named =
-                log.contains("in tip-reader (user 0)") && log.contains(path.to_str().unwrap());
+                log.contains("in tip-reader (user root)") && log.contains(path.to_str().unwrap());
             assert!(log.contains(verdict) && named == (verdict == "would help"), "{log}");
         }
     });

@@ -20,7 +20,7 @@ fn random_data_misses_once_and_then_hits() {
     in_lab(|lab| {
         let path = lab.file("data", 32 * MIB);
         lab.rig.cold(8, Media::Hdd).unwrap();
-        let (daemon, reads) = (lab.daemon(&[]), scattered(&path, 300));
+        let (daemon, reads) = (lab.guessing_daemon(&[]), scattered(&path, 300));
         plain_totals(lab, &reads);
         assert_eq!(pages(&daemon), [0, 0, 300]);
         // A reader that is descheduled at the wrong moment loses a stall.
@@ -39,7 +39,7 @@ fn random_data_misses_once_and_then_hits() {
 
 fn the_kernels_readahead_is_no_hit(lab: &mut Lab) {
     let path = lab.file("data", 16 * MIB + 1);
-    let (daemon, all) = (lab.daemon(&[]), 16 * MIB / PAGE + 1);
+    let (daemon, all) = (lab.guessing_daemon(&[]), 16 * MIB / PAGE + 1);
     for (pass, block) in [(1, "bs=4k"), (2, "bs=128k"), (3, "bs=4M")] {
         reads::drop_cache(&path).unwrap();
         let mut dd = Command::new("dd");
@@ -85,7 +85,7 @@ fn files_outside_the_managed_folder_are_not_counted() {
 fn faults_on_a_mapping_are_reads() {
     in_lab(|lab| {
         let (path, length) = (lab.file("data", 32 * MIB), NonZero::new(32 << 20).unwrap());
-        let (daemon, file) = (lab.daemon(&[]), File::open(&path).unwrap());
+        let (daemon, file) = (lab.guessing_daemon(&[]), File::open(&path).unwrap());
         // None is near the first page, which tip loads to see whether the file is a database.
         let places = reads::shuffled(&path, 64 * PAGE, 1)
             .unwrap()
@@ -108,7 +108,7 @@ fn faults_on_a_mapping_are_reads() {
 fn prefetches_are_used_or_wasted_and_are_not_workload() {
     in_lab(|lab| {
         let path = lab.file("data", 32 * MIB);
-        let (daemon, reads) = (lab.daemon(&[]), scattered(&path, 500));
+        let (daemon, reads) = (lab.guessing_daemon(&[]), scattered(&path, 500));
         let mut reader = lab.reader(&mut lab.tip_run(Some(&daemon), &lab.list("hints", &reads)));
         until_count(&daemon, "/sources/0/prefetched_bytes", 500 * PAGE);
         assert_eq!((pages(&daemon), cached(&path)), ([0, 0, 0], 500 * PAGE));

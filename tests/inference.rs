@@ -30,7 +30,7 @@ fn backward_and_nested_strides_are_prefetched() {
     in_lab(|lab| {
         for offset in [|n| (600 - n) * 100_001, |n| n / 20 * 2_000_000 + n % 20 * 70_000] {
             let (reads, expected) = strides(lab, offset);
-            let daemon = lab.daemon(&[]);
+            let daemon = lab.guessing_daemon(&[]);
             read_cold(lab, &reads, &expected);
             assert!(daemon.count("/reads/miss_bytes").unwrap() < 150 * PAGE);
             assert!(used(&daemon, "pattern") > 800);
@@ -42,7 +42,7 @@ fn backward_and_nested_strides_are_prefetched() {
 fn an_observer_predicts_and_fetches_nothing() {
     in_lab(|lab| {
         let (reads, expected) = strides(lab, |n| n * 100_000);
-        let daemon = lab.daemon(&["--observe"]);
+        let daemon = lab.guessing_daemon(&["--observe"]);
         read_cold(lab, &reads[..], &expected);
         assert!(daemon.tally("pattern", "predicted_bytes").unwrap() > 500 * PAGE);
         assert_eq!(daemon.count("/reads/prefetch_hit_bytes").unwrap() + fetched(&daemon), 0);
@@ -57,7 +57,7 @@ fn random_and_sequential_reads_are_left_alone() {
             vec![whole(&lab.file("whole", 32 * MIB))],
         ]
         .concat();
-        let (expected, daemon) = (plain_totals(lab, &reads), lab.daemon(&[]));
+        let (expected, daemon) = (plain_totals(lab, &reads), lab.guessing_daemon(&[]));
         read_cold(lab, &reads, &expected);
         // A file's first page is read to see whether it is a database.
         assert!(fetched(&daemon) <= 1);
@@ -69,7 +69,7 @@ fn a_loop_that_nobody_disclosed_keeps_most_of_itself_cached() {
     in_lab(|lab| {
         let pass = [whole(&lab.file("loop", 70 * MIB))];
         lab.rig.cold(8, Media::Hdd).unwrap();
-        let _daemon = lab.daemon(&["--cache-size", "50M"]);
+        let _daemon = lab.guessing_daemon(&["--cache-size", "50M"]);
         let shares = [(); 5].map(|()| {
             plain_totals(lab, &pass);
             lab.rig.traffic().unwrap().bytes as f64 / (70 * MIB) as f64
@@ -93,7 +93,7 @@ fn a_sequence_is_prefetched_after_a_restart_or_a_crash() {
     in_lab(|lab| {
         let (reads, expected) = service_start(lab);
         for signal in [Signal::SIGTERM, Signal::SIGKILL] {
-            let mut daemon = lab.daemon(&[]);
+            let mut daemon = lab.guessing_daemon(&[]);
             read_cold(lab, &reads, &expected);
             assert_eq!(used(&daemon, "history"), 0);
             eventually(|| signal == Signal::SIGTERM || daemon.history().exists(), |saved| *saved);
@@ -112,7 +112,7 @@ fn a_sequence_is_prefetched_after_a_restart_or_a_crash() {
 #[test]
 fn a_damaged_history_is_set_aside_with_a_warning() {
     in_lab(|lab| {
-        let mut daemon = lab.daemon(&[]);
+        let mut daemon = lab.guessing_daemon(&[]);
         service_start(lab);
         daemon.stop(Signal::SIGTERM).unwrap();
         let mut damaged = fs::read(daemon.history()).unwrap();
@@ -132,7 +132,7 @@ fn shown(daemon: &Daemon) -> String {
 fn a_direct_reader_is_left_alone_and_named_with_its_setting() {
     for file_system in [FileSystem::Ext4, FileSystem::Xfs] {
         in_lab_on(file_system, |lab| {
-            let (path, daemon) = (lab.file("ibdata1", 4 * MIB), lab.daemon(&[]));
+            let (path, daemon) = (lab.file("ibdata1", 4 * MIB), lab.guessing_daemon(&[]));
             assert!(!shown(&daemon).contains("O_DIRECT"));
             succeed(Command::new("cp").arg("/bin/dd").arg(lab.scratch("mysqld")));
             let input = format!("if={}", path.display());

@@ -69,6 +69,11 @@ impl Lab {
         Daemon::start(self.rig.path(), flags).unwrap()
     }
 
+    /// A daemon that loads no regions, which would leave its other sources little to do in small files.
+    pub fn guessing_daemon(&self, flags: &[&str]) -> Daemon {
+        Daemon::start_without(Daemon::LOADS, self.rig.path(), flags).unwrap()
+    }
+
     /// A path that is not on the array.
     pub fn scratch(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)
@@ -175,6 +180,29 @@ pub fn scattered(path: &Path, count: usize) -> Vec<Read> {
     reads
 }
 
+/// Reads of pages that are drawn from some bytes of a file.
+pub fn random_pages(
+    path: &Path,
+    bytes: std::ops::Range<u64>,
+    count: usize,
+    seed: u64,
+) -> Vec<Read> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let read = |_| Read {
+        path: path.into(),
+        range: Some((random.u64(bytes.clone()) / PAGE * PAGE, PAGE)),
+    };
+    (0..count).map(read).collect()
+}
+
+/// What `tip explain --json` says of a program.
+pub fn explained(lab: &Lab, daemon: &Daemon, program: &str) -> serde_json::Value {
+    let all: serde_json::Value =
+        serde_json::from_str(&succeed(&mut lab.ask(daemon, "explain --json"))).unwrap();
+    let reader = all["readers"].as_array().unwrap().iter().find(|reader| reader["name"] == program);
+    reader.unwrap_or_else(|| panic!("{program} is not in {all}")).clone()
+}
+
 /// 300 small reads that go backward through a file of 32 MiB, as the `pattern` source can follow.
 pub fn backward(path: &Path) -> Vec<Read> {
     (0..300)
@@ -244,6 +272,11 @@ pub fn until_count(daemon: &Daemon, pointer: &str, count: u64) {
 /// The pages that a source has prefetched and a program has then read.
 pub fn used(daemon: &Daemon, source: &str) -> u64 {
     daemon.tally(source, "used_bytes").unwrap() / PAGE
+}
+
+/// The bytes that have been loaded as regions, for any reason.
+pub fn loaded(daemon: &Daemon) -> u64 {
+    Daemon::LOADS.iter().map(|source| daemon.tally(source, "prefetched_bytes").unwrap()).sum()
 }
 
 /// The pages that tip has read from the disk, for any reason.

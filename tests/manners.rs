@@ -108,7 +108,7 @@ fn its_lists_stay_bounded() {
         plain_totals(lab, &files.iter().map(|path| whole(path)).collect::<Vec<_>>());
         assert_eq!(daemon.status().unwrap()["files"].as_array().unwrap().len(), 32);
         assert!(
-            daemon.metrics().unwrap().lines().filter(|line| !line.starts_with('#')).count() < 150
+            daemon.metrics().unwrap().lines().filter(|line| !line.starts_with('#')).count() < 200
         );
     });
 }

@@ -65,18 +65,14 @@ fn a_renamed_file_is_helped_at_once() {
     in_lab(|lab| {
         let paths = ["in/one", "in/folder/two", "out/three"].map(|name| lab.file(name, 32 * MIB));
         let top = lab.rig.path().to_owned();
-        fs::write(lab.scratch("tip.toml"), "sources.history = false").unwrap();
         let moves = [
             ("in/one", "in/new", "in/new"),
             ("in/folder", "in/moved", "in/moved/two"),
             ("out/three", "in/three", "in/three"),
         ];
         for (path, (from, to, now)) in paths.iter().zip(moves) {
-            let daemon = Daemon::start(
-                &top.join("in"),
-                &["--config", lab.scratch("tip.toml").to_str().unwrap()],
-            )
-            .unwrap();
+            let off = [Daemon::LOADS, &["history"]].concat();
+            let daemon = Daemon::start_without(&off, &top.join("in"), &[]).unwrap();
             plain_totals(lab, &scattered(path, 3));
             fs::rename(top.join(from), top.join(to)).unwrap();
             lab.rig.set_disks(8, Media::Hdd).unwrap();

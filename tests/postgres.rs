@@ -70,7 +70,7 @@ impl Site<'_> {
     }
 
     fn daemon(&self) -> Daemon {
-        self.lab.daemon(&[])
+        self.lab.guessing_daemon(&[])
     }
 }
 
@@ -238,7 +238,7 @@ fn a_server_in_a_container_is_followed_as_well() {
             .run(&[PLANS, "select count(k) from t where k > 0", "select pad from t limit 1"])
             .unwrap();
         reads::drop_cache(&overlay.0.join(heap.strip_prefix(top.join("data")).unwrap())).unwrap();
-        let daemon = Daemon::start(&overlay.0, &[]).unwrap();
+        let daemon = Daemon::start_without(Daemon::LOADS, &overlay.0, &[]).unwrap();
         site.disks(Media::Hdd);
         assert!(server.run(&[PLANS, RANGE]).unwrap() == expected);
         site.disks(Media::Instant);

@@ -40,7 +40,7 @@ impl Site<'_> {
     fn run_cold(&mut self, query: &str) -> Daemon {
         let expected = self.query(query);
         self.lab.rig.cold(8, Media::Hdd).unwrap();
-        let daemon = self.lab.daemon(&[]);
+        let daemon = self.lab.guessing_daemon(&[]);
         assert!(self.query(query) == expected, "{query}");
         self.lab.rig.set_disks(1, Media::Instant).unwrap();
         daemon
@@ -140,7 +140,7 @@ fn a_database_is_followed_while_its_log_holds_newer_pages() {
         let expected = open(RANGE);
         assert!(site.path.with_file_name("no-telling-name-wal").metadata().unwrap().len() > MIB);
         site.lab.rig.cold(8, Media::Hdd).unwrap();
-        let daemon = site.lab.daemon(&[]);
+        let daemon = site.lab.guessing_daemon(&[]);
         assert!(open(RANGE) == expected);
         assert!(used(&daemon, "sqlite") > ROWS * 2 / 3);
     });

@@ -14,7 +14,7 @@ fn it_fits_and_names_stay_text() {
         let mut daemon = lab.daemon(&[]);
         read_slowly(lab, &backward(&path));
         assert!(fail(&mut lab.ask(&daemon, "top")).contains("needs a terminal"));
-        for action in ["status", "status --json", "doctor"] {
+        for action in ["status", "status --json", "explain", "explain --json", "doctor"] {
             assert!(!succeed(&mut lab.ask(&daemon, action)).contains(['\x1b', '\x07']));
         }
         let command: [OsString; 5] = [
@@ -51,6 +51,8 @@ fn it_fits_and_names_stay_text() {
             terminal.ask(&format!("resize-window {size}")).unwrap();
             shows(&["tip 0"]);
         }
+        terminal.ask("send-keys e").unwrap();
+        shows(&["tip-reader (user root", "follows its stride"]);
         daemon.stop(Signal::SIGTERM).unwrap();
         shows(&["no daemon is listening"]);
         daemon.start_again().unwrap();

@@ -22,6 +22,8 @@ enum event_kind {
 	/* Followed by RECALLED of struct touch. The last `pages` before number `first` are valid. */
 	EVENT_RECALL,
 	EVENT_DIRECT,
+	/* A wait for an inode, a folder or the like, on `file.device`. */
+	EVENT_METADATA,
 };
 
 enum event_flag {
@@ -31,6 +33,8 @@ enum event_flag {
 	FLAG_SAMPLED = 4,
 	/* A fault that mapped these pages. Unless `bytes` says, any of them may be the one wanted. */
 	FLAG_MAPPED = 8,
+	/* The prefetched pages came with a region. */
+	FLAG_LOADED = 16,
 	/* The multiples of this give log2 of the largest folio among pages that became held. */
 	FLAG_ORDER = 256,
 };
@@ -61,6 +65,10 @@ struct event {
 	/* Only while recording. */
 	u64 time_ns;
 	u8 name[NAME_BYTES];
+	/* For a read of fresh pages: its file's length, the same without holes, and what is cached. */
+	u64 file_pages;
+	u32 data_pages;
+	u32 cached_pages;
 };
 
 /* A hit, or a run of reads that the kernel read ahead of, that was not reported at its time. */
@@ -135,7 +143,9 @@ struct group {
 	u64 prefetched;
 	u64 held;
 	/* log2 of the largest folio among them. */
-	u64 order;
+	u32 order;
+	/* The prefetched ones came with a region. */
+	u32 loaded;
 };
 
 struct devices {

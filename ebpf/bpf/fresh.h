@@ -30,10 +30,12 @@ struct span {
 	bool adopts;
 	bool keeps;
 	bool released;
+	/* Its prefetched pages come, or came, with a region. */
+	bool loaded;
 	u8 order;
 };
 
-/* Must match `Tracer::droppable`. */
+/* Must match `Tracer::marked`. */
 static __always_inline void set_file(struct span *span, const struct file_id *id)
 {
 	span->file = id->inode * 0x9e3779b97f4a7c15 + id->device;
@@ -77,6 +79,8 @@ static long mark_group(u32 n, struct span *span)
 		return 0;
 	if (span->order > group->order || !(group->demanded | group->prefetched | group->held))
 		group->order = span->order;
+	if (span->loaded || !group->prefetched)
+		group->loaded = span->loaded;
 	__sync_fetch_and_or(span->prefetched ? &group->prefetched : &group->demanded, mask);
 	return 0;
 }
@@ -95,6 +99,8 @@ static long take_group(u32 n, struct span *span)
 		demanded = __sync_fetch_and_and(&group->demanded, ~mask) & mask;
 	if (group->prefetched & mask)
 		prefetched = __sync_fetch_and_and(&group->prefetched, ~mask) & mask;
+	if (prefetched && group->loaded)
+		span->loaded = true;
 	span->demanded += count_bits(demanded);
 	span->prefetched += count_bits(prefetched);
 	used_again = span->keeps ? 0 : group->held & mask;

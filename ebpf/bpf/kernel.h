@@ -37,6 +37,9 @@ enum bpf_map_type {
 #define NAME_BYTES 16
 #define FMODE_READ 1
 #define PF_MEMALLOC 0x800
+#define TASK_UNINTERRUPTIBLE 2
+/* A read is operation 0. */
+#define REQ_OP_MASK 0xff
 #define VM_FAULT_NOPAGE 0x100
 #define S_ISREG(mode) (((mode) & 0170000) == 0100000)
 #define BTRFS_SUPER_MAGIC 0x9123683e
@@ -80,6 +83,7 @@ struct inode {
 	unsigned long i_ino;
 	unsigned int i_nlink;
 	long long i_size;
+	u64 i_blocks;
 	u32 i_generation;
 	struct hlist_head i_dentry;
 };
@@ -94,7 +98,7 @@ struct dentry {
 struct dentry___flat { struct hlist_node d_alias; };
 struct btrfs_root { u32 anon_dev; };
 struct btrfs_inode { struct btrfs_root *root; struct inode vfs_inode; };
-struct address_space { struct inode *host; };
+struct address_space { struct inode *host; unsigned long nrpages; };
 struct folio { struct address_space *mapping; unsigned long index; unsigned long _flags_1; };
 struct folio___old { unsigned char _folio_order; };
 struct file { unsigned int f_mode, f_flags; struct inode *f_inode; struct address_space *f_mapping; long long f_pos; void *private_data; };
@@ -102,6 +106,8 @@ struct kiocb { struct file *ki_filp; long long ki_pos; };
 struct vm_area_struct { struct file *vm_file; };
 struct vm_fault { struct vm_area_struct *vma; unsigned long pgoff; };
 struct iov_iter { bool data_source; unsigned long count; };
+struct block_device { u32 bd_dev; };
+struct bio { struct block_device *bi_bdev; u32 bi_opf; };
 struct fdtable { unsigned int max_fds; struct file **fd; };
 struct files_struct { struct fdtable *fdt; };
 struct ns_common { unsigned int inum; };
@@ -124,6 +130,7 @@ struct cred {
 };
 
 struct task_struct {
+	unsigned int __state;
 	int pid;
 	unsigned int flags;
 	char comm[NAME_BYTES];
@@ -140,6 +147,7 @@ struct task_struct {
 #pragma clang attribute pop
 
 enum pageflags { PG_head };
+enum req_flag_bits { __REQ_META };
 
 #include <bpf/bpf_helpers.h>
 #include <bpf/bpf_core_read.h>

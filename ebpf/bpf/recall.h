@@ -2,7 +2,7 @@
 /*
  * The hits that led up to a miss. They often explain it, as a cached index page explains a read of
  * the table. Reporting them only then keeps cached workloads cheap. Small sequential reads that the
- * kernel's readahead served are kept here too, joined into one.
+ * kernel's readahead or a region's load served are kept here too, joined into one.
  */
 #pragma once
 
@@ -66,7 +66,8 @@ static __always_inline void join(struct task_state *state, const struct event *e
 	struct touch *run = &state->touch[(state->touches - 1) % RECALLED];
 	u64 offset = event->first - run->first;
 
-	if (!state->touches || !(run->flags & FLAG_MISSED) || offset > RUN_MAX_PAGES + RUN_GAP_PAGES) {
+	if (!state->touches || !(run->flags & event->flags & (FLAG_MISSED | FLAG_LOADED)) ||
+	    offset > RUN_MAX_PAGES + RUN_GAP_PAGES) {
 		remember(state, event);
 		return;
 	}

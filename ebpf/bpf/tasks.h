@@ -26,6 +26,9 @@ struct task_state {
 	u64 slept;
 	/* It lost the processor just after that, so the time since says nothing. */
 	u64 preempted;
+	/* It has asked this device for metadata, and has slept for that since then, unless that is 0. */
+	u32 metadata_device;
+	u64 metadata_sleep_at;
 	/* The read in progress. The kernel reports it again for each batch of folios. */
 	u64 mapping;
 	u64 index;
@@ -190,4 +193,31 @@ static __always_inline void end_run(struct task_state *state)
 {
 	state->preempted = false;
 	finish_read(state);
+}
+
+static __always_inline void sign_as(struct event *event, const struct task_state *state,
+				    struct task_struct *task)
+{
+	event->pid = state->pid;
+	event->owner = state->owner;
+	event->thread = task->pid;
+	/* Not the credentials in effect: overlayfs reads with those of whoever mounted it. */
+	event->uid = task->real_cred->uid.val;
+	event->cgroup = state->cgroup;
+	__builtin_memcpy(event->name, task->group_leader->comm, NAME_BYTES);
+	if (recording)
+		event->time_ns = bpf_ktime_get_ns();
+}
+
+static __always_inline void sign(struct event *event, const struct task_state *state)
+{
+	sign_as(event, state, bpf_get_current_task_btf());
+}
+
+/* Whether this thread of the loader's is loading a region. Must match `LOADING_THREAD`. */
+static __always_inline bool is_loading(void)
+{
+	union { char text[NAME_BYTES]; u64 start; } name, wanted = { "tip-load" };
+
+	return !bpf_get_current_comm(name.text, NAME_BYTES) && name.start == wanted.start;
 }

@@ -13,6 +13,7 @@
 #include "call.h"
 #include "recall.h"
 #include "hints.h"
+#include "metadata.h"
 
 char LICENSE[] SEC("license") = "GPL";
 
@@ -100,17 +101,16 @@ static __always_inline void emit_named(struct access *access, struct address_spa
 	emit(&access->event, sizeof(access->event), urgent);
 }
 
-static __always_inline void sign(struct event *event, const struct task_state *state)
+static __always_inline u32 at_most_u32(u64 value)
 {
-	event->pid = state->pid;
-	event->owner = state->owner;
-	event->thread = bpf_get_current_pid_tgid();
-	/* Not the credentials in effect: overlayfs reads with those of whoever mounted it. */
-	event->uid = bpf_get_current_task_btf()->real_cred->uid.val;
-	event->cgroup = state->cgroup;
-	__builtin_memcpy(event->name, bpf_get_current_task_btf()->group_leader->comm, NAME_BYTES);
-	if (recording)
-		event->time_ns = bpf_ktime_get_ns();
+	return value > 0xffffffff ? 0xffffffff : value;
+}
+
+static __always_inline void set_sizes(struct event *event, struct address_space *mapping)
+{
+	event->file_pages = file_pages(mapping) << page_scale;
+	event->data_pages = at_most_u32((mapping->host->i_blocks + 7) / 8);
+	event->cached_pages = at_most_u32(mapping->nrpages << page_scale);
 }
 
 /* Like `begin`, but says whether the read counts. Others' reads only end the holding of pages. */
@@ -156,19 +156,20 @@ static __always_inline u64 account(struct access *access, struct address_space *
 	}
 	if (span->prefetched) {
 		COUNT(prefetch_hits, span->prefetched);
-		event->flags |= FLAG_PREFETCHED;
+		event->flags |= FLAG_PREFETCHED | (span->loaded ? FLAG_LOADED : 0);
 	}
 	fresh = span->demanded || span->prefetched;
 	event->kind = EVENT_READ;
 	set_pages(event, span);
 	if (way == BY_CALL && (fresh || is_cold(state) || report_all))
 		find_bytes(event);
-	streaming = streaming && !span->prefetched && !event->stall_ns && !span->adopts &&
+	streaming = streaming && (!span->prefetched || (span->loaded && !followed)) && !event->stall_ns && !span->adopts &&
 		    !(event->flags & FLAG_MAPPED);
 	if (report_all || fresh || followed)
 		sign(event, state);
 	if (report_all || (fresh && !streaming)) {
 		recall(state, event);
+		set_sizes(event, mapping);
 		emit_named(access, mapping, event->stall_ns && (event->owner || is_awaited_stall()));
 	} else if (followed) {
 		emit(event, sizeof(*event), false);
@@ -180,7 +181,7 @@ static __always_inline u64 account(struct access *access, struct address_space *
 		event->flags |= FLAG_SAMPLED;
 		if (is_sampled(event, state->setting.sample_threshold)) {
 			sign(event, state);
-			emit(event, sizeof(*event), false);
+			emit_named(access, mapping, false);
 		}
 	}
 	return span->last - span->first + 1 - span->demanded - span->prefetched;
@@ -213,15 +214,19 @@ int BPF_PROG(on_switch, bool preempted, struct task_struct *prev, struct task_st
 {
 	struct task_state *state = bpf_task_storage_get(&tasks, prev, 0, 0);
 
-	if (state && BPF_CORE_READ_BITFIELD(prev, in_iowait))
-		begin_io_sleep(state);
-	else if (state && preempted)
-		note_preemption(state);
-	else if (state)
-		end_run(state);
-	if (BPF_CORE_READ_BITFIELD(next, in_iowait)) {
+	if (state && (preempted || !begin_metadata_sleep(state, prev))) {
+		if (BPF_CORE_READ_BITFIELD(prev, in_iowait))
+			begin_io_sleep(state);
+		else if (preempted)
+			note_preemption(state);
+		else
+			end_run(state);
+	}
+	if (BPF_CORE_READ_BITFIELD(next, in_iowait) || metadata_sleepers) {
 		state = bpf_task_storage_get(&tasks, next, 0, 0);
-		if (state)
+		if (state && state->metadata_sleep_at)
+			end_metadata_sleep(state, next);
+		else if (state && BPF_CORE_READ_BITFIELD(next, in_iowait))
 			end_io_sleep(state);
 	}
 	return 0;
@@ -393,6 +398,7 @@ int BPF_PROG(on_insert, struct folio *folio)
 		state->likely_hits -= pages;
 		COUNT(misses, pages);
 	}
+	span.loaded = state->own && is_loading();
 	if (span.first <= span.last)
 		mark_fresh(&span, state->own);
 	return 0;
@@ -441,7 +447,9 @@ int BPF_PROG(on_remove, struct folio *folio)
 		return 0;
 	if (file)
 		COUNT(removed, span.last - span.first + 1);
-	if ((report_all && !recording) || span.prefetched || (span.released && !is_own_eviction())) {
+	/* Most of a region is never read, and the loader keeps no record of its pages. */
+	if ((report_all && !recording) || (span.prefetched && !span.loaded) ||
+	    (span.released && !is_own_eviction())) {
 		set_pages(&event, &span);
 		emit(&event, sizeof(event), false);
 	}

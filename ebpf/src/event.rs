@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 use libbpf_rs::{RingBuffer, RingBufferBuilder};
-use tip_engine::{DeviceId, DomainId, Extent, FileId, Nanos, Read};
+use tip_engine::{DeviceId, DomainId, Extent, FileId, FileSize, Nanos, Read};
 
 use crate::load::Error;
 use crate::skeleton::types::{self, event_flag, event_kind};
@@ -112,6 +112,29 @@ pub struct Access {
     pub bytes: Range<u64>,
     /// These bytes were mapped for a program that wanted any one page of them.
     pub vague: bool,
+    /// The program read through a mapping.
+    pub mapped: bool,
+    /// The prefetched pages came with a region.
+    pub loaded: bool,
+    /// The file's size, with most reads that needed the disk.
+    pub size: Option<FileSize>,
+}
+
+/// A wait for an inode, a folder or the like, anywhere on a managed file system.
+#[derive(Clone, Copy, Debug)]
+pub struct MetadataWait {
+    /// The process.
+    pub pid: u32,
+    /// Its user.
+    pub uid: u32,
+    /// Its name.
+    pub name: ProcessName,
+    /// Tells the thread from others.
+    pub thread: u32,
+    /// The file system.
+    pub device: DeviceId,
+    /// How long it lasted.
+    pub stall: Nanos,
 }
 
 /// Something that happened in the kernel. Process ids are those of the tracer's PID namespace.
@@ -203,7 +226,17 @@ fn access_of(raw: &types::event, report: Report) -> Access {
         },
         bytes: if raw.bytes == 0 { extent.bytes() } else { start..start + u64::from(raw.bytes) },
         vague: raw.bytes == 0 && has(event_flag::FLAG_MAPPED),
+        mapped: has(event_flag::FLAG_MAPPED),
+        loaded: has(event_flag::FLAG_LOADED),
+        size: (raw.file_pages > 0 && report == Report::InTurn).then(|| size_of_file(raw)),
     }
+}
+
+fn size_of_file(raw: &types::event) -> FileSize {
+    // Some file systems count no blocks, and the count stops at 16 TiB.
+    let counted = (1..u32::MAX).contains(&raw.data_pages);
+    let data_pages = if counted { raw.data_pages.into() } else { raw.file_pages };
+    FileSize { pages: raw.file_pages, data_pages, cached_pages: raw.cached_pages.into() }
 }
 
 /// The hits in a task's ring of them, oldest first.
@@ -220,10 +253,24 @@ fn recalled(raw: types::event, touches: &[u8]) -> impl Iterator<Item = Event> {
     })
 }
 
-fn decode(mut bytes: &[u8], events: &mut Vec<Event>) {
+#[derive(Default)]
+struct Decoded {
+    events: Vec<Event>,
+    metadata_waits: Vec<MetadataWait>,
+}
+
+fn decode(mut bytes: &[u8], Decoded { events, metadata_waits }: &mut Decoded) {
     let Some(raw) = take::<types::event>(&mut bytes) else { return };
     match event_kind(raw.kind.into()) {
         event_kind::EVENT_RECALL => events.extend(recalled(raw, bytes)),
+        event_kind::EVENT_METADATA => metadata_waits.push(MetadataWait {
+            pid: raw.pid,
+            uid: raw.uid,
+            name: ProcessName(raw.name),
+            thread: raw.thread,
+            device: DeviceId(raw.file.device),
+            stall: Nanos(raw.stall_ns),
+        }),
         _ => events.extend(single(&raw, bytes)),
     }
 }
@@ -280,13 +327,13 @@ fn single(raw: &types::event, mut bytes: &[u8]) -> Option<Event> {
 /// The reading end of a tracer's ring.
 pub struct Events {
     ring: RingBuffer<'static>,
-    decoded: Rc<RefCell<Vec<Event>>>,
+    decoded: Rc<RefCell<Decoded>>,
 }
 
 impl Events {
     /// Opens the ring. There must be only one reader.
     pub fn new(tracer: &Tracer) -> Result<Self, Error> {
-        let decoded = Rc::new(RefCell::new(Vec::new()));
+        let decoded = Rc::new(RefCell::new(Decoded::default()));
         let sink = Rc::clone(&decoded);
         let mut builder = RingBufferBuilder::new();
         builder.add(&tracer.maps.ring, move |bytes| {
@@ -298,9 +345,15 @@ impl Events {
 
     /// Appends up to `limit` events, oldest first. Returns whether that emptied the ring.
     pub fn drain(&mut self, events: &mut Vec<Event>, limit: usize) -> bool {
+        self.decoded.borrow_mut().metadata_waits.clear();
         let consumed = self.ring.consume_raw_n(limit);
-        events.append(&mut self.decoded.borrow_mut());
+        events.append(&mut self.decoded.borrow_mut().events);
         consumed < limit as i32
+    }
+
+    /// The waits for metadata that came with the latest [`Self::drain`].
+    pub fn metadata_waits(&mut self) -> Vec<MetadataWait> {
+        std::mem::take(&mut self.decoded.borrow_mut().metadata_waits)
     }
 }
 

@@ -10,7 +10,8 @@ mod skeleton {
 }
 
 pub use event::{
-    Access, CgroupId, Credentials, Event, Events, HintCall, ProcessName, Report, Subject,
+    Access, CgroupId, Credentials, Event, Events, HintCall, MetadataWait, ProcessName, Report,
+    Subject,
 };
 pub use load::{Error, MAX_DEVICES, MAX_ROOTS, Scope, check_support};
-pub use tracer::{Counters, Top, Tracer, device_id, device_name};
+pub use tracer::{Counters, LOADING_THREAD, Top, Tracer, device_id, device_name};

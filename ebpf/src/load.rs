@@ -169,6 +169,7 @@ impl Tracer {
         }
         progs.after_splice.set_autoload(!kernel.reads && kernel.splices_apart);
         progs.on_direct.set_autoload(direct && kernel.direct);
+        progs.on_request.set_autoload(matches!(scope, Scope::Paths { .. }));
         progs.before_direct.set_autoload(direct && !kernel.reads && !kernel.direct);
         let loaded = open.load()?;
 
@@ -202,6 +203,7 @@ impl Tracer {
             &programs.on_exit,
             &programs.on_insert,
             &programs.on_switch,
+            &programs.on_request,
             &programs.on_read,
             &programs.on_fault,
             &programs.on_map,

@@ -27,6 +27,10 @@ fn file_key(device: DeviceId, inode: u64) -> Vec<u8> {
     [&inode.to_ne_bytes()[..], &device.0.to_ne_bytes(), &[0; 4]].concat()
 }
 
+/// What a thread of the tracing process, or of one that it has adopted, is named while it loads
+/// regions. The first reads of their pages are reported more cheaply, and their removal not at all.
+pub const LOADING_THREAD: &std::ffi::CStr = c"tip-load";
+
 /// A folder or file at which a managed or excluded tree starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Top {
@@ -226,6 +230,15 @@ impl Tracer {
     /// The parts of an extent that came from the disk for a followed or contested reader, and that
     /// nobody else has read, written or mapped since.
     pub fn droppable(&self, extent: Extent) -> Vec<Extent> {
+        self.marked(extent, |group| group.held | group.prefetched)
+    }
+
+    /// The parts of an extent that are known to have come from the disk and not been read since.
+    pub fn unread(&self, extent: Extent) -> Vec<Extent> {
+        self.marked(extent, |group| group.demanded | group.prefetched)
+    }
+
+    fn marked(&self, extent: Extent, marks: fn(group) -> u64) -> Vec<Extent> {
         let scale = self.page_bytes / PAGE_BYTES;
         let FileId { device, inode, .. } = extent.file;
         let file = inode.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(device.0.into());
@@ -238,7 +251,7 @@ impl Tracer {
                 let value =
                     self.maps.fresh.lookup(key.as_flattened(), MapFlags::ANY).ok().flatten();
                 let group = value.and_then(|value| take::<group>(&mut &value[..]));
-                group.map_or(0, |group| group.held | group.prefetched)
+                group.map_or(0, marks)
             });
             match runs.last_mut() {
                 _ if bits >> (page % 64) & 1 == 0 => {}

@@ -59,7 +59,7 @@ fn the_probes_count_reads_faults_and_direct_reads() {
     begin();
     mount("mkfs.xfs -q", DISKS[0]);
     let path = scattered_file();
-    let daemon = Daemon::start(MOUNT.as_ref(), &[]).unwrap();
+    let daemon = Daemon::start_without(Daemon::LOADS, MOUNT.as_ref(), &[]).unwrap();
     let pages = || {
         ["hit", "miss", "direct"]
             .map(|fate| daemon.count(&format!("/reads/{fate}_bytes")).unwrap() / 4096)
@@ -91,7 +91,7 @@ fn hints_and_an_index_scan_reach_every_disks_queue() {
     sh(&format!("tip array create a {}", slow_disks().join(" ")));
     mount("mkfs.ext4 -qb4096", "/dev/mapper/a");
     let (path, data) = (scattered_file(), Path::new(MOUNT).join("postgres"));
-    let mut daemon = Daemon::start(MOUNT.as_ref(), &[]).unwrap();
+    let mut daemon = Daemon::start_without(Daemon::LOADS, MOUNT.as_ref(), &[]).unwrap();
     let totals = sh(&disclosed_reader(&daemon));
     let hinted = counts("a", "prefetch");
     assert!(hinted.len() == 4 && hinted.iter().all(|count| *count > 40), "{hinted:?}");
@@ -186,7 +186,9 @@ fn splices_are_seen_by_the_probes_on_functions() {
     begin();
     mount("mkfs.ext4 -qb4096", DISKS[0]);
     scattered_file();
-    let daemon = Daemon::start_with(&[("TIP_BPF_FUNCTIONS", "1")], MOUNT.as_ref(), &[]).unwrap();
+    std::fs::write("tip.toml", "sources = { region = false, scan = false }").unwrap();
+    let (environment, flags) = ([("TIP_BPF_FUNCTIONS", "1")], ["--config", "tip.toml"]);
+    let daemon = Daemon::start_with(&environment, MOUNT.as_ref(), &flags).unwrap();
     sh(&format!("{0} --way sendfile; {0} --way sendfile", reader()));
     let pages =
         ["hit", "miss"].map(|fate| daemon.count(&format!("/reads/{fate}_bytes")).unwrap() / 4096);

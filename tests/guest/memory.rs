@@ -59,3 +59,43 @@ fn quick_the_reader_pays_and_its_limit_is_followed() {
     reader.finish();
     until(|| sh("cat /sys/fs/cgroup/reader/cgroup.procs").is_empty());
 }
+
+#[test]
+#[ignore = "runs in the guest"]
+fn a_region_takes_only_spare_memory_of_its_readers_cgroup() {
+    let yard = yard(FileSystem::Ext4);
+    let (daemon, cgroup) = (yard.daemon().unwrap(), Cgroup::new("both", 96).unwrap());
+    let home = Cgroup::new("daemon", 512).unwrap();
+    home.set("cgroup.procs", daemon.pid().into()).unwrap();
+    let start = || Session::start(cgroup.command(built("tip-reader").unwrap()).arg("-"));
+    let (mut neighbour, mut reader) = (start(), start());
+    let counts = format!("/proc/{}/io", neighbour.process.id());
+    let fetched_by_neighbour = || sh(&format!("grep ^read_bytes {counts}"));
+    let hot: Vec<Read> =
+        reads::shuffled(&yard.file(1, 40).unwrap(), 128 << 10, 1).unwrap().collect();
+    // The cgroup is full, partly of pages that nobody will read again.
+    reader.read(&[Read { path: yard.file(0, 100).unwrap(), range: None }]);
+    (0..4).for_each(|_| _ = neighbour.read(&hot));
+    let before = fetched_by_neighbour();
+
+    let loaded = || daemon.tally("region", "prefetched_bytes").unwrap();
+    for (size, fits) in [(24, true), (64, false)] {
+        let (path, already) = (yard.file(0, size).unwrap(), loaded());
+        let pages: Vec<Read> = reads::shuffled(&path, 4096, 2).unwrap().take(4000).collect();
+        for turn in pages.chunks(1000) {
+            reader.read(turn);
+            neighbour.read(&hot);
+        }
+        let bytes = loaded() - already;
+        assert!(
+            if fits { bytes > 8 << 20 } else { bytes == 0 },
+            "{size}: {}",
+            daemon.status().unwrap()
+        );
+    }
+    assert_eq!(fetched_by_neighbour(), before);
+    assert!(home.get("memory.stat", "file").unwrap() < 4 << 20);
+    assert_eq!(cgroup.get("memory.events", "oom").unwrap(), 0);
+    neighbour.finish();
+    reader.finish();
+}

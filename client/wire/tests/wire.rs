@@ -80,6 +80,13 @@ proptest! {
     }
 
     #[test]
+    fn any_path_makes_one_line_on_the_socket(path in prop::collection::vec(prop::sample::select(&b"%250A\n \xff"[..]), 0..12)) {
+        let line = tip_wire::Call::Forget.about(&path);
+        prop_assert_eq!(line.iter().position(|byte| *byte == b'\n'), Some(line.len() - 1));
+        prop_assert_eq!(tip_wire::Call::parse_about(&line), Some((tip_wire::Call::Forget, path)));
+    }
+
+    #[test]
     fn damaged_messages_give_an_error_or_a_valid_hint(
         damage in prop::collection::vec((0usize..82, any::<u8>()), 1..12),
         length in prop_oneof![Just(82usize), 0usize..82],

@@ -13,17 +13,18 @@ use crate::cache::Opener;
 use crate::config::{Origin, Settings};
 use crate::controller::{Controller, engine_for};
 use crate::coverage::Coverage;
-use crate::guess::{self, Guesses};
+use crate::guess::Guesses;
 use crate::log::{self, Logged};
 use crate::mailbox::Mailbox;
 use crate::memory::Gauge;
 use crate::serve::{http, socket::Claim};
 use crate::steward::{Reloader, Steward};
 use crate::text::printable;
-use crate::{arrays, heap, privilege};
+use crate::warm::Warm;
+use crate::{arrays, heap, privilege, store};
 
 fn history_file(settings: &Settings, coverage: &Coverage) -> Result<PathBuf> {
-    let default = || guess::default_path(&coverage.named.roots, &coverage.missing);
+    let default = || store::default_path(&coverage.named.roots, &coverage.missing);
     let history = settings.history.clone().unwrap_or_else(default);
     let history = std::path::absolute(history).context("give --history the name of a file")?;
     let nearest = history.ancestors().find(|path| path.exists()).unwrap_or(&history);
@@ -132,6 +133,7 @@ pub fn run(origin: Origin, socket: &Path) -> Result<()> {
     controller.cover(&coverage);
     controller.take_surveys(first_look);
     controller.attach(Arc::clone(&tracer))?;
+    controller.warm = Some(Warm::open(&history));
     controller.start_guessing(history)?;
     controller.apply(&settings);
     coverage.log_changes(&Coverage::default(), settings.verb());
@@ -156,9 +158,10 @@ pub fn run(origin: Origin, socket: &Path) -> Result<()> {
             .iter()
             .for_each(|line| tracing::info!("{line}"));
     }
-    let guesses = controller.guesses.take();
+    let (guesses, warm) = (controller.guesses.take(), controller.warm.take());
     // With the mailbox closed, the predictors cannot be left waiting for room in it.
     drop(controller);
     guesses.into_iter().for_each(Guesses::stop);
+    warm.into_iter().for_each(|mut warm| warm.store.save_now(&warm.sets));
     Ok(())
 }

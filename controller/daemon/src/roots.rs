@@ -129,6 +129,14 @@ impl Territory {
         self.roots.iter().chain(&self.excluded).map(|root| root.top).collect()
     }
 
+    /// How many of the folders above a file are managed.
+    pub(crate) fn depth_of(&self, file: &Path) -> usize {
+        // The roots are sorted, so those above the file come before it, the nearest last.
+        let before = &self.roots[..self.roots.partition_point(|root| root.path.as_path() <= file)];
+        let below = before.iter().rev().find_map(|root| file.strip_prefix(&root.path).ok());
+        below.map_or(0, |below| below.iter().count())
+    }
+
     /// The whole path of a file that the probes have named.
     pub(crate) fn path(&self, number: u32, below: &Path) -> Option<PathBuf> {
         let root = self.roots.iter().find(|root| root.top.number == Some(number))?;

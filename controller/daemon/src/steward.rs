@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, poll};
 use tip_ebpf::Tracer;
-use tip_engine::PAGE_BYTES;
+use tip_engine::{LoadSource, PAGE_BYTES};
 
 use crate::config::{Origin, Settings};
 use crate::controller::Controller;
@@ -171,6 +171,9 @@ impl Controller {
             .set_max_rate(self.max_prefetch_rate.map(|bytes| bytes as f64 / PAGE_BYTES as f64));
         if self.sources_off.contains(&crate::hints::NAME) {
             self.hints.pids().into_iter().for_each(|pid| self.forget_hints(pid));
+        }
+        for source in LoadSource::ALL {
+            self.engine.allow_loads(*source, !self.sources_off.contains(&source.name()));
         }
         self.change_mode();
     }

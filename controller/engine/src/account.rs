@@ -1,5 +1,7 @@
 //! What becomes of each source's prefetches.
 
+use std::ops::{Index, IndexMut};
+
 use crate::backoff::UserFile;
 use crate::blocks::{Slot, count};
 use crate::engine::Engine;
@@ -22,10 +24,33 @@ pub struct Tally {
     pub wasted: u64,
 }
 
+/// By source.
+#[derive(Debug)]
+pub(crate) struct Tallies(Box<[Tally; 256]>);
+
+impl Default for Tallies {
+    fn default() -> Self {
+        Self(Box::new([Tally::default(); 256]))
+    }
+}
+
+impl Index<SourceId> for Tallies {
+    type Output = Tally;
+    fn index(&self, source: SourceId) -> &Tally {
+        &self.0[usize::from(source.0)]
+    }
+}
+
+impl IndexMut<SourceId> for Tallies {
+    fn index_mut(&mut self, source: SourceId) -> &mut Tally {
+        &mut self.0[usize::from(source.0)]
+    }
+}
+
 impl Engine {
     /// What became of a source's prefetches.
     pub fn tally(&self, source: SourceId) -> Tally {
-        self.tallies.get(usize::from(source.0)).copied().unwrap_or_default()
+        self.tallies[source]
     }
 
     /// Has a stream's gains and waste count for one user and file alone.
@@ -33,11 +58,6 @@ impl Engine {
         let stream = &mut self.streams[id];
         let own = self.backoffs.acquire(self.now, (stream.source, Some(reader)));
         self.backoffs.release(std::mem::replace(&mut stream.standing, own));
-    }
-
-    /// Says that the kernel's readahead serves a stream's reader badly, so no run is left to it.
-    pub fn set_unaided(&mut self, id: StreamId) {
-        self.streams[id].unaided = true;
     }
 
     /// How wary the engine is of a source's guesses that are attributed to nobody.
@@ -78,7 +98,7 @@ impl Engine {
             if stream.gate.is_guess() {
                 let drained = stream.place() >= stream.fetched_until;
                 let disk = self.devices.get(read.extent.file.device).disk.get();
-                let length = crate::stall_check::spell_seconds(disk, stream.unaided);
+                let length = crate::stall_check::spell_seconds(disk);
                 if stream.stall_check.note(read, drained, length, &self.baselines) {
                     self.backoffs.update(stream.standing, |standing| standing.lost(self.now));
                 }
@@ -103,7 +123,7 @@ impl Engine {
         let pages = self.take_unread(slot, mask);
         if pages > 0 && prefetched {
             let block = &self.blocks[slot];
-            let tally = &mut self.tallies[usize::from(block.source.0)];
+            let tally = &mut self.tallies[block.source];
             tally.used += pages;
             tally.late += if late { pages } else { 0 };
             self.backoffs.update(block.standing, |standing| standing.used(self.now, pages));
@@ -114,7 +134,7 @@ impl Engine {
         let pages = self.take_unread(slot, mask);
         if pages > 0 {
             let block = &self.blocks[slot];
-            self.tallies[usize::from(block.source.0)].wasted += pages;
+            self.tallies[block.source].wasted += pages;
             self.backoffs
                 .update(block.standing, |standing| standing.wasted(self.now, pages, waste));
         }

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use crate::crowd::Crowd;
 use crate::event::{Fetched, Read, Striping};
 use crate::model::Times;
 use crate::rate::Mean;
+use crate::region::{Load, Streaming};
 use crate::rivals::Rivals;
 use crate::units::{DeviceId, Nanos};
 
@@ -31,6 +33,8 @@ const QUEUE_SHARED: f64 = 2.0;
 const SHARED_MISS_RATE: f64 = 2.0;
 /// A device with no unhinted miss for this long has time to spare.
 const SPARE_AFTER: Nanos = Nanos::millis(100);
+/// A `T_driver` of more seconds than this is believed only once several requests have shown it.
+const SLOW_DRIVER: f64 = 20e-6;
 const PROBE_INTERVAL: Nanos = Nanos::millis(10);
 /// While `T_disk` is unmeasured, a busy device is left to run empty this often, for at most this long.
 const DRAIN_INTERVAL: Nanos = Nanos::millis(250);
@@ -58,6 +62,8 @@ pub(crate) struct Device {
     draining_since: Option<Nanos>,
     next_drain: Option<Nanos>,
     pub rivals: Rivals,
+    pub crowd: Crowd,
+    pub streaming: Streaming,
     spare_from: Nanos,
     kernel_window: u64,
     striping: Option<Striping>,
@@ -81,6 +87,8 @@ impl Device {
             draining_since: None,
             next_drain: None,
             rivals: Rivals::NONE,
+            crowd: Crowd::NONE,
+            streaming: Streaming::NEW,
             spare_from: Nanos(0),
             kernel_window: 0,
             striping: None,
@@ -132,7 +140,8 @@ impl Device {
     /// Whether pages that follow `run` others in a row are better left to the kernel's readahead.
     /// It stalls once a window at worst, and its large folios cost almost no `T_driver`.
     pub fn kernel_does_better(&self, run: u32) -> bool {
-        self.is_streaming(run) && self.kernel_window as f64 * self.driver.get() > self.disk.get()
+        let driver = self.driver.capped_at_first(SLOW_DRIVER);
+        self.is_streaming(run) && self.kernel_window as f64 * driver > self.disk.get()
     }
 
     /// Whether the kernel's readahead has reached its full window after `run` pages in a row.
@@ -140,13 +149,32 @@ impl Device {
         (1..=run.into()).contains(&self.kernel_window)
     }
 
+    /// Whether it lets programs' own reads pass tip's.
+    pub fn holds_back(&self) -> bool {
+        self.striping.is_some()
+    }
+
+    /// Whether it has none of tip's requests.
+    fn is_idle(&self) -> bool {
+        self.outstanding == 0 && self.streaming.is_idle()
+    }
+
+    pub fn has_fetched_since(&self, since: Nanos) -> bool {
+        !self.is_idle() || self.last_completion > since
+    }
+
+    pub fn end_load(&mut self, now: Nanos, load: &Load, pages: u64) {
+        self.streaming.complete(now, load, pages);
+        self.last_completion = if pages > 0 { now } else { self.last_completion };
+    }
+
     pub fn has_spare_time(&self, now: Nanos) -> bool {
-        self.striping.is_some() || now >= self.spare_from
+        self.holds_back() || now >= self.spare_from
     }
 
     /// Counts a request as outstanding, and says whether it can serve to measure `T_disk`.
     pub fn issue(&mut self, now: Nanos, pages: u64) -> bool {
-        let probe = self.outstanding == 0 && now >= self.next_probe;
+        let probe = self.is_idle() && now >= self.next_probe;
         if probe {
             self.next_probe = now + PROBE_INTERVAL;
         }
@@ -213,8 +241,7 @@ impl Device {
             self.spare_from = now + SPARE_AFTER;
         }
         // A wait behind prefetches is not service time: the horizon would feed on itself.
-        let unqueued = self.outstanding == 0 && self.last_completion <= now - read.stall;
-        if unqueued && read.extent.pages <= UNIT_PAGES {
+        if !self.has_fetched_since(now - read.stall) && read.extent.pages <= UNIT_PAGES {
             self.disk.add(read.stall.seconds());
         }
     }

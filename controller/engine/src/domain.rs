@@ -128,7 +128,8 @@ impl Engine {
         let domain = &self.domains[id];
         let used = id == DomainId::FIRST
             || domain.unread + domain.leaving + self.blocks.held_pages(id) > 0
-            || self.streams.iter().any(|stream| stream.domain == id);
+            || self.streams.iter().any(|stream| stream.domain == id)
+            || !self.regions.leave(id);
         if !used {
             self.domains.0.remove(id.0.into());
         }

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 use foldhash::HashSet;
 use slab::Slab;
 
-use crate::account::Tally;
+use crate::account::Tallies;
 use crate::backlog::Hint;
 use crate::backoff::Backoffs;
 use crate::blocks::{Blocks, Key, Queue, Slot};
@@ -17,6 +17,7 @@ use crate::gate::Trust;
 use crate::model::Times;
 use crate::prefetcher::Scratch;
 use crate::ration::Ration;
+use crate::region::Regions;
 use crate::stall_check::Baselines;
 use crate::standing::Waste;
 use crate::stream::Stream;
@@ -56,8 +57,8 @@ pub struct Engine {
     pub(crate) streams: Streams,
     pub(crate) devices: Devices,
     pub(crate) domains: Domains,
-    /// By source.
-    pub(crate) tallies: Vec<Tally>,
+    pub(crate) tallies: Tallies,
+    pub(crate) regions: Regions,
     pub(crate) backoffs: Backoffs,
     pub(crate) baselines: Baselines,
     pub(crate) ration: Ration,
@@ -77,7 +78,8 @@ impl Engine {
             streams: Streams::default(),
             devices: Devices::default(),
             domains: Domains::new(config.capacity, config.block_shift),
-            tallies: Vec::new(),
+            tallies: Tallies::default(),
+            regions: Regions::default(),
             backoffs: Backoffs::default(),
             baselines: Baselines::default(),
             ration: Ration::default(),
@@ -101,7 +103,6 @@ impl Engine {
         if self.streams.0.len() >= MAX_STREAMS {
             return Err(Refusal::TooManyStreams);
         }
-        self.tallies.resize(self.tallies.len().max(usize::from(source.0) + 1), Tally::default());
         let standing = self.backoffs.acquire(now, (source, None));
         let id = StreamId(self.streams.0.vacant_key() as u32);
         self.streams.0.insert(Stream::new(id, source, standing, trust, now));
@@ -118,6 +119,7 @@ impl Engine {
         {
             return Err(Refusal::TooManyRanges);
         }
+        stream.bursts = stream.bursts.saturating_add((stream.open_hints() == 0).into());
         stream.backlog.push(hint)?;
         (stream.active_at, self.now) = (now, now);
         self.review_role(id);
@@ -150,6 +152,12 @@ impl Engine {
         self.streams[id].open_hints()
     }
 
+    /// Whether a stream's hints come a few at a time, and so say little about how long its reader goes on.
+    pub fn comes_in_bursts(&self, id: StreamId) -> bool {
+        const FEW: u32 = 4;
+        self.streams[id].bursts > FEW
+    }
+
     /// How many of a stream's ranges are waiting.
     pub fn queued_ranges(&self, id: StreamId) -> usize {
         self.streams[id].backlog.ranges
@@ -174,6 +182,9 @@ impl Engine {
             return None;
         }
         let late = read.stall > Nanos(0);
+        if late {
+            self.devices.get_mut(read.extent.file.device).crowd.note(now, read.stall);
+        }
         for (key, mask) in self.blocks.split(read.extent) {
             if let Some(slot) = self.record_of(key) {
                 if !read.missed && !read.prefetched && self.blocks[slot].unread & mask != 0 {
@@ -270,8 +281,7 @@ impl Engine {
         self.ration.spend(pages as f64 - extent.pages as f64);
         for (key, mask) in self.blocks.split(extent) {
             let Some(slot) = self.blocks.find(key) else { continue };
-            let source = usize::from(self.blocks[slot].source.0);
-            self.tallies[source].prefetched += std::mem::take(&mut pages);
+            self.tallies[self.blocks[slot].source].prefetched += std::mem::take(&mut pages);
             // A reader that got there first may have fetched them, and its read has said whose they are.
             let unfetched =
                 matches!(fetched.pages, None | Some(0)) && self.take_unread(slot, mask) > 0;
@@ -342,10 +352,10 @@ impl Engine {
         Plan { evict, prefetch }
     }
 
-    /// The files that hints or cached blocks refer to.
+    /// The files that hints, regions or cached blocks refer to.
     pub fn files(&self) -> HashSet<FileId> {
         let hinted = self.streams.iter().flat_map(|stream| stream.backlog.files());
-        self.blocks.files().chain(hinted).collect()
+        self.blocks.files().chain(hinted).chain(self.regions.files()).collect()
     }
 
     /// The times that the equations use for a device, and the horizon that follows from them.

@@ -12,6 +12,7 @@ mod backlog;
 mod backoff;
 mod blocks;
 mod config;
+mod crowd;
 mod device;
 mod domain;
 mod engine;
@@ -24,6 +25,7 @@ pub mod model;
 mod prefetcher;
 mod rate;
 mod ration;
+mod region;
 mod report;
 mod rivals;
 mod stack;
@@ -43,6 +45,10 @@ pub use engine::Engine;
 pub use event::{Evicted, Fetched, Plan, Prefetch, Read, Striping};
 pub use gate::{SKIP_COST, Trust, guess_depth};
 pub use lru::{LruEstimator, Sampling};
+pub use region::{
+    ColdRead, FileSize, FolderId, ListFolder, ListedFile, Load, LoadSource, MAX_LEVELS, Outlook,
+    Reader, Response,
+};
 pub use report::{DeviceReport, DomainReport, Report};
 pub use standing::Caution;
 pub use tip_wire::Pattern;

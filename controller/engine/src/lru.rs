@@ -144,6 +144,18 @@ impl LruEstimator {
         hits / self.accesses.max(1.0)
     }
 
+    /// The fewest buffers that give nearly the hit ratio of all.
+    pub(crate) fn valued_pages(&self) -> u64 {
+        const NEGLIGIBLE: f64 = 0.01;
+        let within = &self.hits[..self.capacity.div_ceil(self.segment_pages) as usize];
+        let mut lost = 0.0;
+        let needed = within.iter().rposition(|hits| {
+            lost += hits;
+            lost > NEGLIGIBLE * self.accesses
+        });
+        needed.map_or(0, |last| (last as u64 + 1) * self.segment_pages)
+    }
+
     /// `H'(n)`: hits per access that the `n`th buffer earns.
     ///
     /// This is the steepest average slope from `n`'s segment to any size that the cache could

@@ -125,11 +125,15 @@ impl Engine {
             }
             let Entry { slot, mask, run, .. } = *stream.entry(entry);
             // The kernel's readahead knows nothing of a budget.
-            let may_delegate = !self.config.evicts && !stream.unaided;
+            let may_delegate = !self.config.evicts;
             let delegated = may_delegate && device.kernel_does_better(run);
             if delegated || mask == 0 || mask & !self.blocks[slot].resident() == 0 {
                 stream.lanes[lane].wanted.pop_front();
                 continue;
+            }
+            let file = self.blocks[slot].key.file;
+            if !stream.knows_reuse() && self.regions.is_streaming(self.now, file) {
+                return None;
             }
             let free = may_delegate && !stream.role.caches;
             if free && stream.trial.is_running() && device.is_streaming(run) {

@@ -75,6 +75,12 @@ impl Mean {
         self.value
     }
 
+    /// The mean, but no more than `most` while one slow sample could still decide it.
+    pub fn capped_at_first(&self, most: f64) -> f64 {
+        const FEW: u32 = 4;
+        if self.samples < FEW { self.value.min(most) } else { self.value }
+    }
+
     pub fn measured(&self) -> Option<f64> {
         (self.samples > 0).then_some(self.value)
     }

@@ -3,7 +3,7 @@
 use crate::blocks::Queue;
 use crate::domain::Memory;
 use crate::engine::Engine;
-use crate::units::{DeviceId, DomainId};
+use crate::units::{DeviceId, DomainId, Nanos};
 
 /// One device's model. Times are in seconds, and `None` until measured.
 #[derive(Clone, Copy, Debug)]
@@ -89,6 +89,26 @@ impl Engine {
             flush_cost: self.lowest_flush_cost(),
             devices: devices.collect(),
         }
+    }
+
+    /// Whether a device has had a prefetch or a load in flight at any moment since then.
+    pub fn has_fetched_since(&self, device: DeviceId, since: Nanos) -> bool {
+        self.devices.get(device).has_fetched_since(since)
+    }
+
+    /// How many readers have lately waited for a device at once, and at least one.
+    pub fn waiting_readers(&self, device: DeviceId) -> f64 {
+        self.devices.get(device).crowd.readers()
+    }
+
+    /// The pages that a device streams each second, once that has been measured.
+    pub fn streaming_rate(&self, device: DeviceId) -> Option<f64> {
+        self.devices.get(device).streaming.measured()
+    }
+
+    /// The seconds that a device is taken to need for each page that it streams.
+    pub fn streaming_time(&self, device: DeviceId) -> f64 {
+        self.devices.get(device).streaming.page_seconds()
     }
 
     /// The state of one domain.

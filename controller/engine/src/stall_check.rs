@@ -14,9 +14,6 @@ use crate::units::Extent;
 /// A spell with prefetching lasts for this many `T_disk` of waiting, and at least this many seconds.
 /// One without lasts half as long.
 const SPELL: (f64, f64) = (32.0, 0.03);
-/// A scan that the kernel serves badly often has several readers, who wait at the same time. So its
-/// spells take this many times the waiting.
-const UNAIDED: f64 = 8.0;
 /// Ratios of the pace with prefetching to the baseline.
 const CLEAR_GAIN: f64 = 1.5;
 const LOSS: f64 = 0.85;
@@ -27,8 +24,8 @@ const READERS: usize = 256;
 const DECAY: f64 = 0.8;
 
 /// The waiting that makes up a spell with prefetching.
-pub(crate) fn spell_seconds(disk: f64, unaided: bool) -> f64 {
-    (SPELL.0 * disk).max(SPELL.1) * if unaided { UNAIDED } else { 1.0 }
+pub(crate) fn spell_seconds(disk: f64) -> f64 {
+    (SPELL.0 * disk).max(SPELL.1)
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -70,11 +70,11 @@ pub(crate) struct Stream {
     pub in_use: Vec<Slot>,
     pub accesses: Rate,
     pub active_at: Nanos,
+    /// How often it has got hints after its reader had used up the earlier ones.
+    pub bursts: u32,
     pub trial: Trial,
     /// Its next prefetch waits for the end of that.
     pub defers: bool,
-    /// The kernel's readahead has been seen to serve its reader badly.
-    pub unaided: bool,
 }
 
 impl Stream {
@@ -105,9 +105,9 @@ impl Stream {
             in_use: Vec::new(),
             accesses: Rate::ZERO,
             active_at: now,
+            bursts: 0,
             trial: Trial::default(),
             defers: false,
-            unaided: false,
         }
     }
 

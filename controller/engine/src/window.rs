@@ -62,7 +62,7 @@ impl Engine {
         while self.streams[id].window.len() < limit {
             let stream = &mut self.streams[id];
             let Some((slot, pages)) = stream.expand(&mut self.blocks) else { break };
-            self.tallies[usize::from(stream.source.0)].predicted += pages;
+            self.tallies[stream.source].predicted += pages;
             if self.blocks[slot].resident() != 0 {
                 self.settle(slot);
             }

@@ -12,7 +12,6 @@ mod pattern;
 pub mod postgres;
 mod predictors;
 mod recent;
-mod scans;
 mod source;
 pub mod sqlite;
 mod track;

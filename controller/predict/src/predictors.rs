@@ -9,7 +9,6 @@ use crate::loops::Loops;
 use crate::pattern::Patterns;
 use crate::postgres::Postgres;
 use crate::recent::{Active, push_newest};
-use crate::scans::Scans;
 use crate::source::{Access, Advice, Audience, Context, Fate, GuessId, Kind, Source};
 use crate::sqlite::Sqlite;
 use crate::track::Tracks;
@@ -65,7 +64,6 @@ pub struct Predictors {
     postgres: Postgres,
     sqlite: Sqlite,
     patterns: Patterns,
-    scans: Scans,
     loops: Loops,
     /// What has been learned, to be saved and restored.
     pub history: History,
@@ -96,8 +94,7 @@ impl Predictors {
             let jump = reader.is_jump(&access);
             let foreseen = self.tracks.follow(now, world, &access, jump);
             let mut context = Context { now, world, tracks: &mut self.tracks, jump, foreseen };
-            let sources: [(Kind, &mut dyn Source); 5] = [
-                (Kind::Pattern, &mut self.scans),
+            let sources: [(Kind, &mut dyn Source); 4] = [
                 (Kind::Postgres, &mut self.postgres),
                 (Kind::Sqlite, &mut self.sqlite),
                 (Kind::Pattern, &mut self.patterns),
@@ -110,11 +107,10 @@ impl Predictors {
     }
 
     /// The user and file that a guess is about, unless it has ended.
-    pub fn reader_of(&self, id: GuessId, kind: Kind, audience: Audience) -> Option<UserFile> {
+    pub fn reader_of(&self, id: GuessId, audience: Audience) -> Option<UserFile> {
         match audience {
             Audience::Process(pid) => self.tracks.reader_of(pid, id),
-            Audience::Loop { file, .. } if kind == Kind::Loop => self.loops.reader_of(file),
-            Audience::Loop { file, .. } => self.scans.reader_of(file),
+            Audience::Loop { file, .. } => self.loops.reader_of(file),
         }
     }
 
@@ -126,13 +122,8 @@ impl Predictors {
             self.readers.expire(now, READER_IDLE);
             let tracks = &mut self.tracks;
             let mut context = Context { now, world, tracks, jump: false, foreseen: None };
-            let sources: [&mut dyn Source; 5] = [
-                &mut self.scans,
-                &mut self.postgres,
-                &mut self.sqlite,
-                &mut self.patterns,
-                &mut self.history,
-            ];
+            let sources: [&mut dyn Source; 4] =
+                [&mut self.postgres, &mut self.sqlite, &mut self.patterns, &mut self.history];
             sources.into_iter().for_each(|source| source.tidy(&mut context));
             self.loops.tidy(&mut context);
         }

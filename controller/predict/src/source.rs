@@ -114,7 +114,7 @@ pub struct GuessId(pub(crate) u64);
 pub enum Audience {
     /// One process's.
     Process(u32),
-    /// Anyone's, of one file: repeated passes for [`Kind::Loop`], and otherwise one.
+    /// Anyone's repeated passes over one file.
     Loop {
         /// The file.
         file: FileId,

@@ -22,12 +22,29 @@ pub struct Daemon {
     process: Child,
     command: Command,
     home: TempDir,
+    config: Option<tempfile::NamedTempFile>,
 }
 
 impl Daemon {
+    /// The sources that load regions.
+    pub const LOADS: &[&str] = &["region", "scan", "warm"];
+    /// Every source. Without them a daemon only enforces its cache size, as a memory limit would.
+    pub const SOURCES: &[&str] =
+        &["hints", "postgresql", "sqlite", "pattern", "loop", "history", "region", "scan", "warm"];
+
     /// Starts a daemon that manages `path`, and waits until it is tracing.
     pub fn start(path: &Path, flags: &[&str]) -> Result<Self> {
         Self::start_with(&[], path, flags)
+    }
+
+    /// The same, with some sources switched off.
+    pub fn start_without(sources: &[&str], path: &Path, flags: &[&str]) -> Result<Self> {
+        let mut config = tempfile::NamedTempFile::new()?;
+        sources.iter().try_for_each(|name| writeln!(config, "sources.{name} = false"))?;
+        let name = config.path().to_str().context("its path is text")?;
+        let mut daemon = Self::start(path, &[flags, &["--config", name]].concat())?;
+        daemon.config = Some(config);
+        Ok(daemon)
     }
 
     /// The same, with these environment variables.
@@ -41,7 +58,7 @@ impl Daemon {
         command.stderr(File::create(home.path().join("log"))?);
         // SAFETY: prctl is async-signal-safe.
         unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
-        let mut daemon = Self { process: command.spawn()?, command, home };
+        let mut daemon = Self { process: command.spawn()?, command, home, config: None };
         daemon.wait_until_ready()?;
         Ok(daemon)
     }

@@ -75,6 +75,11 @@ impl Postgres {
         Ok(cluster)
     }
 
+    /// Its folder.
+    pub fn data(&self) -> &Path {
+        &self.data
+    }
+
     /// Makes a folder that the server may write to.
     pub fn make_folder(&self, path: &Path) -> Result<()> {
         fs::create_dir_all(path)?;

@@ -3,12 +3,14 @@
 mod array;
 mod daemon;
 mod doctor;
+mod explain;
 mod manuals;
 mod run;
 mod sim;
 mod status;
 mod top;
 mod trace;
+mod warm;
 mod wrap;
 
 use std::io::{ErrorKind, Write};
@@ -34,8 +36,12 @@ struct Arguments {
 enum Command {
     Daemon(daemon::Options),
     Run(run::Options),
+    /// Show what the daemon is doing. Exits 0 once it is tracing
     Status(status::Options),
+    /// For each busy program: what it waits for, what tip does about it, and if nothing, why
+    Explain(status::Options),
     Top(top::Options),
+    Warm(warm::Options),
     Doctor(doctor::Options),
     /// Have the daemon issue nothing, from now until `tip resume`. Needs root
     Pause(Socket),
@@ -106,6 +112,8 @@ fn main() -> ExitCode {
         Command::Daemon(options) => daemon::main(options),
         Command::Run(options) => run::main(options),
         Command::Status(options) => status::main(options),
+        Command::Explain(options) => explain::main(options),
+        Command::Warm(options) => warm::main(options),
         Command::Top(options) => top::main(options),
         Command::Doctor(options) => doctor::main(options),
         Command::Pause(socket) => socket.change(Call::Pause),

@@ -31,7 +31,7 @@ pub struct Options {
     #[arg(long, value_name = "N", value_delimiter = ',', default_value = "1",
         value_parser = value_parser!(u32).range(1..=MAX_DISKS))]
     disks: Vec<u32>,
-    /// What to prefetch and keep. Those that prefetch treat the trace as disclosed
+    /// What to prefetch and keep. Those that prefetch treat the trace as disclosed, but for `region`
     #[arg(long, value_delimiter = ',', default_value = "lru,tip", ignore_case = true)]
     policy: Vec<Policy>,
     /// T_disk: what a request takes at its disk, in milliseconds

@@ -4,14 +4,13 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-/// Show what the daemon is doing. Exits 0 once it is tracing
 #[derive(clap::Args)]
 pub struct Options {
     #[command(flatten)]
-    socket: crate::Socket,
+    pub socket: crate::Socket,
     /// Print one JSON object
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 pub fn main(options: Options) -> Result<ExitCode> {

@@ -1,5 +1,6 @@
 //! Asks the kernel to read pages ahead, in whichever process is to be charged for them.
 
+use std::ffi::CString;
 use std::fs::File;
 use std::num::NonZero;
 use std::ops::Range;
@@ -14,6 +15,8 @@ use tip_engine::{Nanos, PAGE_BYTES};
 use super::tag::Tag;
 use crate::log::Logged;
 
+const UNNAMED: &str = "loads are miscounted, since a thread cannot be renamed";
+
 /// Parts of one file to read ahead.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Order {
@@ -21,8 +24,32 @@ pub(super) struct Order {
     pub ranges: Vec<(Range<u64>, bool)>,
     /// The kernel silently cuts a longer request.
     pub max_bytes: u64,
+    pub marks: Marks,
+}
+
+/// What sets some reads apart.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Marks {
     /// They go to dm-tip.
     pub tagged: bool,
+    /// They load a region, which the probes tell by the thread's name.
+    pub region: bool,
+}
+
+/// The thread has its own name back when this is dropped.
+struct Renamed(CString);
+
+impl Renamed {
+    fn for_loading() -> Option<Self> {
+        let own = rustix::thread::name().or_warn(UNNAMED)?;
+        rustix::thread::set_name(tip_ebpf::LOADING_THREAD).or_warn(UNNAMED).map(|()| Self(own))
+    }
+}
+
+impl Drop for Renamed {
+    fn drop(&mut self) {
+        rustix::thread::set_name(&self.0).or_warn(UNNAMED);
+    }
 }
 
 /// What asking for one range did.
@@ -53,7 +80,8 @@ fn pages_read_by_thread() -> u64 {
 impl Order {
     /// Starts the reads, and does not wait for them.
     pub fn issue(&self, file: &File) -> Vec<Receipt> {
-        let _tag = self.tagged.then(Tag::apply);
+        let _tag = self.marks.tagged.then(Tag::apply);
+        let _name = self.marks.region.then(Renamed::for_loading);
         let processor = || read_clock(ClockId::CLOCK_THREAD_CPUTIME_ID);
         let mut read_so_far = pages_read_by_thread();
         let receipts = self.ranges.iter().map(|(bytes, timed)| {

@@ -6,6 +6,8 @@ pub(crate) mod evict;
 pub(crate) mod fetch;
 pub mod helper;
 mod issue;
+mod limits;
+pub(crate) mod load;
 mod names;
 mod open;
 mod proxy;
@@ -13,5 +15,6 @@ pub(crate) mod residency;
 mod tag;
 
 pub(crate) use names::Names;
+pub use open::reopen;
 pub(crate) use open::{FileSystem, Opener, Place, through};
 pub(crate) use proxy::{Payer, Proxy};

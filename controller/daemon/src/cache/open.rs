@@ -125,7 +125,7 @@ pub(crate) fn through((pid, fd): (u32, u32)) -> Option<OwnedFd> {
 }
 
 /// Turns an `O_PATH` handle into one that reads exactly the pages asked for.
-pub(crate) fn reopen(handle: impl AsFd) -> Option<File> {
+pub fn reopen(handle: impl AsFd) -> Option<File> {
     let link = format!("/proc/self/fd/{}", handle.as_fd().as_raw_fd());
     let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
     let file = match rustix::fs::open(&link, flags | OFlags::NOATIME, Mode::empty()) {

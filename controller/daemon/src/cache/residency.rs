@@ -4,16 +4,20 @@ use std::fs::File;
 use std::io::IoSliceMut;
 use std::num::NonZero;
 use std::os::fd::AsRawFd;
+use std::path::Path;
 
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
-use tip_engine::{Extent, PAGE_BYTES};
+use tip_engine::{Extent, PAGE_BYTES, Pattern};
 
-use super::FileSystem;
+use super::{FileSystem, Opener, reopen};
 use crate::log::Logged;
 use crate::privilege::raise;
 
 const UNKNOWN: &str = "cannot tell which pages of a file are cached";
+/// So many bytes stand for a longer read.
+const LOOKED_AT: u64 = 64 << 20;
 /// The same on every architecture.
 const SYS_CACHESTAT: libc::c_long = 451;
 
@@ -78,4 +82,23 @@ pub(crate) fn runs(file: &File, extent: Extent) -> Vec<Extent> {
         })
     });
     runs.collect()
+}
+
+/// Whether the first read of a pattern is cached, in a file system that counts programs' reads from
+/// its disks. This never waits for one, and in doubt says no.
+pub fn seems_cached(path: &Path, pattern: &Pattern) -> bool {
+    let look = || {
+        let flags = OFlags::PATH | OFlags::CLOEXEC;
+        let handle = openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).ok()?;
+        let ((id, size), first) = (Opener::Own.identify(&handle)?, pattern.ranges.first()?);
+        FileSystem::holding(&handle).counts_reads(id.device).then_some(())?;
+        let end = first.offset.saturating_add(first.length.min(LOOKED_AT)).min(size);
+        if end <= first.offset {
+            return Some(true);
+        }
+        let (file, extent) = (reopen(&handle)?, Extent::holding(id, &(first.offset..end)));
+        // For another user's file `mincore` says that all is cached, so the read has the last word.
+        Some(peek(&file, extent, end - 1, &mut [0]))
+    };
+    look().unwrap_or(false)
 }

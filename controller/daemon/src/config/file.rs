@@ -8,7 +8,6 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytesize::ByteSize;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use tip_predict::Kind;
 use toml::Spanned;
 
 use super::{Settings, check_cache_size, values};
@@ -92,7 +91,7 @@ fn absolute(path: PathBuf) -> Result<PathBuf> {
 }
 
 fn source(name: String) -> Result<&'static str> {
-    let names: Vec<_> = [crate::hints::NAME].into_iter().chain(Kind::ALL.map(Kind::name)).collect();
+    let names: Vec<_> = crate::sources::all().map(|(_, name)| name).collect();
     let known = names.iter().copied().find(|known| known.eq_ignore_ascii_case(&name));
     known.with_context(|| {
         format!("there is no source `{}`; the sources are {}", printable(name), names.join(", "))

@@ -14,9 +14,10 @@ use anyhow::Result;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tip_ebpf::{Access, Event, Events, Report, Tracer};
-use tip_engine::{Config, DeviceId, Engine, Nanos, StreamId};
+use tip_engine::{Config, DeviceId, Engine, Nanos, Response, StreamId, UserFile};
+use tip_predict::Kind;
 
-use crate::activity::Activities;
+use crate::activity::{Activities, Help};
 use crate::arrays::Arrays;
 use crate::cache::{Names, Opener, Place};
 use crate::direct::DirectReaders;
@@ -26,7 +27,9 @@ use crate::log::Logged;
 use crate::mailbox::{Letter, MAX_LETTERS, Mailbox};
 use crate::memory::{Gauge, Memories};
 use crate::pool::Pool;
+use crate::regions::Regions;
 use crate::roots::Territory;
+use crate::warm::Warm;
 use pace::{Pace, Round, Sleep};
 use upkeep::Upkeep;
 
@@ -46,6 +49,9 @@ pub(crate) struct Controller {
     pub hints: Disclosures,
     /// `None` in an embedded controller.
     pub guesses: Option<Guesses>,
+    /// So is this.
+    pub warm: Option<Warm>,
+    pub regions: Regions,
     pub direct_readers: DirectReaders,
     pub arrays: Arrays,
     pub surveyed_at: Nanos,
@@ -96,6 +102,8 @@ impl Controller {
             names: Names::default(),
             hints: Disclosures::default(),
             guesses: None,
+            warm: None,
+            regions: Regions::default(),
             arrays: Arrays::new(),
             surveyed_at: Nanos(0),
             memories: Memories::new(gauge, opener.tracer().is_some()),
@@ -175,7 +183,7 @@ impl Controller {
             self.feed_predictors();
             self.open_paths();
             self.watch_memory();
-            let more_work = self.carry_out_plan();
+            let more_work = self.carry_out_loads() | self.carry_out_plan();
             self.keep_up();
 
             let Sleep { millis, wake_bytes, wake_stalls } = self.pace.after(Round {
@@ -184,6 +192,7 @@ impl Controller {
                 rationed: self.engine.is_rationed(),
                 following: !self.hints.is_empty()
                     || self.engine.config().evicts
+                    || self.engine.is_scanning()
                     || self.guesses.as_ref().is_some_and(Guesses::has_loops),
                 guessing: self.guesses.as_ref().is_some_and(Guesses::has_streams),
             });
@@ -204,8 +213,10 @@ impl Controller {
         for _ in 0..DRAIN_BATCHES {
             let Some((_, ring)) = &mut self.tracing else { break };
             let emptied = ring.drain(events, DRAIN_EVENTS);
-            heard |= !events.is_empty();
+            let waits = ring.metadata_waits();
+            heard |= !events.is_empty() || !waits.is_empty();
             self.now = self.started.elapsed().into();
+            waits.iter().for_each(|wait| self.activities.note_metadata_wait(self.now, wait));
             events.drain(..).for_each(|event| self.handle(event));
             if emptied {
                 break;
@@ -216,6 +227,9 @@ impl Controller {
 
     fn hear_read(&mut self, mut access: Access) {
         access.read.domain = self.domain_of(access.cgroup, access.pid);
+        if !access.read.missed && !access.read.prefetched && access.report != Report::Recalled {
+            self.note_hit(UserFile { uid: access.uid, file: access.read.extent.file });
+        }
         let disclosed = access.owner.and_then(|owner| self.hints.stream_of(owner));
         // The hints may be for a child that runs in another cgroup.
         if let Some(stream) = disclosed.filter(|_| access.read.missed || access.read.prefetched) {
@@ -229,28 +243,31 @@ impl Controller {
                 .iter()
                 .for_each(|guesses| guesses.streams_for(access.pid, read.extent.file, streams));
         }
-        if (read.missed || read.prefetched) && self.guesses.is_some() {
-            let in_doubt = streams.iter().any(|stream| self.engine.is_in_doubt(*stream));
-            self.note_activity(&access, in_doubt);
-        }
         if access.report == Report::Sampled {
             self.engine.read(self.now, &[], read);
             return;
         }
         self.pace.hear(read);
         let streams = &self.read_streams;
+        let in_doubt = streams.iter().any(|stream| self.engine.is_in_doubt(*stream));
+        let mut source = None;
         if access.report == Report::Recalled {
             self.engine.recall(self.now, streams, read);
         } else {
-            let source = self.engine.read(self.now, streams, read);
+            source = self.engine.read(self.now, streams, read);
             if access.folio_shift > 0 && !self.engine.config().evicts {
                 self.engine.inserted(self.now, read.extent, access.folio_shift);
             }
-            if source == Some(hints::SOURCE) {
-                return;
-            }
         }
-        if let Some(guesses) = self.guesses.as_mut().filter(|_| access.pid != 0) {
+        if (read.missed || read.prefetched) && self.guesses.is_some() {
+            // These streams reach to the end of what their readers want.
+            let known = [hints::SOURCE, Kind::Loop.id()].map(Some).contains(&source)
+                && !disclosed.is_some_and(|stream| self.engine.comes_in_bursts(stream));
+            let response = if known { Response::default() } else { self.hear_cold_read(&access) };
+            self.note_activity(&access, Help { source, in_doubt, response });
+        }
+        let undisclosed = source != Some(hints::SOURCE) && access.pid != 0;
+        if let Some(guesses) = self.guesses.as_mut().filter(|_| undisclosed) {
             guesses.hear(access, &self.names, &self.memories);
         }
     }

@@ -32,6 +32,7 @@ impl Controller {
         }
         self.upkeep.due = self.now + INTERVAL;
         self.activities.age();
+        self.keep_up_working_sets();
         let swept = self.names.is_cluttered();
         if swept {
             self.names.sweep(self.now, &self.engine.files());

@@ -1,7 +1,6 @@
 //! Runs the predictors on a thread of their own, and takes their advice to the engine.
 
 mod files;
-mod store;
 mod thread;
 
 use std::path::PathBuf;
@@ -18,7 +17,7 @@ use crate::cache::{Names, Payer, Place};
 use crate::controller::Controller;
 use crate::log::Logged;
 use crate::memory::Memories;
-pub(crate) use store::default_path;
+use crate::store::Store;
 use thread::Message;
 
 /// The most reads that one round of the loop passes on.
@@ -103,8 +102,9 @@ impl Guesses {
 
     /// Queues a read for the predictors.
     pub fn hear(&mut self, access: tip_ebpf::Access, names: &Names, memories: &Memories) {
-        let tip_ebpf::Access { pid, uid, read, bytes, vague, cgroup, .. } = access;
-        let fate = match (read.missed, read.prefetched) {
+        let tip_ebpf::Access { pid, uid, read, bytes, vague, cgroup, loaded, .. } = access;
+        // A region serves its reader with no help from a guess.
+        let fate = match (read.missed, read.prefetched && !loaded) {
             (true, _) => Fate::Missed(read.stall),
             (_, true) => Fate::Prefetched,
             _ => Fate::Hit,
@@ -135,7 +135,7 @@ impl Controller {
     pub(crate) fn start_guessing(&mut self, history: PathBuf) -> std::io::Result<()> {
         let steering = Arc::default();
         let (messages, thread) =
-            thread::start(self, store::Store::new(history.clone()), Arc::clone(&steering))?;
+            thread::start(self, Store::new(history.clone()), Arc::clone(&steering))?;
         self.guesses = Some(Guesses {
             thread,
             messages,
@@ -245,10 +245,6 @@ impl Controller {
         let domain = self.lodge_with(stream, pid);
         let readers = match audience {
             Audience::Process(pid) => Readers::Process(pid),
-            Audience::Loop { file, .. } if kind != Kind::Loop => {
-                self.engine.set_unaided(stream);
-                Readers::OfFile(file)
-            }
             Audience::Loop { file, bytes, .. } => {
                 // A small file that is read cold twice is the kernel's to look after.
                 let room = self.engine.domain_report(domain).memory.capacity * PAGE_BYTES;
@@ -269,11 +265,11 @@ impl Controller {
 
     fn close_guess(&mut self, id: GuessId) -> Option<()> {
         let guesses = self.guesses.as_mut()?;
-        let (stream, readers, kind) = guesses.streams.remove(&id)?;
+        let (stream, readers, _) = guesses.streams.remove(&id)?;
         let mut others = guesses.by_audience.remove(&readers).unwrap_or_default();
         others.retain(|other| *other != stream);
         guesses.by_audience.extend((!others.is_empty()).then_some((readers, others)));
-        if let (Readers::OfFile(file), Kind::Loop) = (readers, kind) {
+        if let Readers::OfFile(file) = readers {
             guesses.loops -= 1;
             self.tracer()?.set_looped(file, false);
         }

@@ -7,13 +7,14 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use tip_engine::FileId;
+use tip_predict::history::{self, History};
 use tip_predict::{Advice, Kind, Predictors};
 
 use super::files::Files;
-use super::store::Store;
 use super::{Backoffs, Heard, Progress, Steering};
 use crate::controller::Controller;
 use crate::mailbox::Mailbox;
+use crate::store::{Learned, Store};
 
 /// Older reads than this many rounds' are of no use for prediction.
 const MAX_MESSAGES: usize = 128;
@@ -36,15 +37,34 @@ pub(super) enum Message {
     Stop,
 }
 
+impl Learned for History {
+    const NAME: &str = "history";
+    const MAX_FILE_BYTES: usize = history::MAX_FILE_BYTES;
+
+    fn revision(&self) -> u64 {
+        self.revision()
+    }
+
+    fn file_bytes(&self) -> usize {
+        // In the file an episode takes about half of its memory.
+        self.bytes() / 2
+    }
+
+    fn encoder(&self) -> impl FnOnce() -> Vec<u8> + Send + 'static {
+        let episodes = self.episodes();
+        move || history::encode(&episodes)
+    }
+}
+
 pub(super) fn start(
     controller: &Controller,
-    store: Store,
+    store: Store<History>,
     steering: Arc<Steering>,
 ) -> std::io::Result<(SyncSender<Message>, JoinHandle<()>)> {
     let (messages, inbox) = mpsc::sync_channel(MAX_MESSAGES);
     let files = Files::new(controller.opener.clone(), messages.clone(), steering);
     let mailbox = controller.mailbox.clone();
-    let episodes = store.load();
+    let episodes = store.load(history::decode).unwrap_or_default();
     let thread = std::thread::Builder::new().name("tip-predict".into()).spawn(move || {
         let mut predictors = Predictors::default();
         predictors.history.restore(episodes);
@@ -56,7 +76,7 @@ pub(super) fn start(
 fn run(
     mut predictors: Predictors,
     mut files: Files,
-    mut store: Store,
+    mut store: Store<History>,
     inbox: &Receiver<Message>,
     mailbox: &Mailbox,
 ) {
@@ -111,9 +131,7 @@ fn run(
             });
             let places = named.collect();
             let advice = advice.into_iter().map(|advice| match advice {
-                Advice::Open(id, kind, audience, _) => {
-                    (advice, predictors.reader_of(id, kind, audience))
-                }
+                Advice::Open(id, _, audience, _) => (advice, predictors.reader_of(id, audience)),
                 _ => (advice, None),
             });
             let advice = advice.collect();

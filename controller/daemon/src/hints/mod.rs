@@ -1,7 +1,6 @@
 //! Takes disclosed hints from the hint call or `tip run` to the engine, in their order.
 
 mod discloser;
-mod identity;
 mod resolve;
 
 use std::sync::Arc;

@@ -9,9 +9,9 @@ use rustix::fs::{Mode, OFlags, ResolveFlags};
 use tip_ebpf::Credentials;
 use tip_engine::Hint;
 
-use super::identity::Disguise;
 use super::{Target, Wish};
 use crate::cache::{FileSystem, Opener};
+use crate::identity::Disguise;
 use crate::log::Logged;
 
 const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);

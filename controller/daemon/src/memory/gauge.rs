@@ -37,35 +37,49 @@ fn is_strained(pressure: &Path) -> bool {
     percent.is_some_and(|percent: f64| percent >= STRAINED_PERCENT)
 }
 
-fn memory(limit: u64, free: u64, cached: u64, strained: bool) -> Memory {
+/// A domain's memory, and how many of its pages are free or have shown the kernel no reuse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Measurement {
+    pub memory: Memory,
+    pub spare: u64,
+}
+
+fn memory(limit: u64, free: u64, [active, cached]: [u64; 2], strained: bool) -> Measurement {
     let room = (free + cached).min(limit);
-    let [limit, capacity, cached] =
-        [limit, room - room / HEADROOM, cached].map(|bytes| bytes / PAGE_BYTES);
-    Memory { limit: limit.max(1), capacity: capacity.max(1), cached, strained }
+    let [limit, capacity, active, cached] =
+        [limit, room - room / HEADROOM, active, cached].map(|bytes| bytes / PAGE_BYTES);
+    let memory = Memory { limit: limit.max(1), capacity: capacity.max(1), cached, strained };
+    Measurement { memory, spare: capacity.saturating_sub(active) }
 }
 
 /// The same cache, where it cannot outgrow the room of a domain around it.
-fn within(inner: Memory, outer: Memory) -> Memory {
-    let capacity = inner.capacity.min(outer.capacity);
-    Memory { limit: inner.limit.min(outer.limit), capacity, ..inner }
+fn within(inner: Measurement, outer: Measurement) -> Measurement {
+    let limit = inner.memory.limit.min(outer.memory.limit);
+    let capacity = inner.memory.capacity.min(outer.memory.capacity);
+    Measurement {
+        memory: Memory { limit, capacity, ..inner.memory },
+        spare: inner.spare.min(outer.spare),
+    }
 }
 
-fn measure_machine() -> Option<Memory> {
+fn measure_machine() -> Option<Measurement> {
     let info = read_to_string("/proc/meminfo").or_warn("cannot measure the machine's memory")?;
     let bytes = |name| field(&info, name).map(|kilobytes| kilobytes << 10);
     let total = bytes("MemTotal")?;
     let limit = cgroup::own_version_1_limit().map_or(total, |limit| limit.min(total));
-    let cached = bytes("Active(file)")? + bytes("Inactive(file)")?;
+    let active = bytes("Active(file)")?;
+    let cached = [active, active + bytes("Inactive(file)")?];
     Some(memory(limit, bytes("MemFree")?, cached, is_strained("/proc/pressure/memory".as_ref())))
 }
 
-fn measure_cgroup(folder: &Path) -> Option<Memory> {
+fn measure_cgroup(folder: &Path) -> Option<Measurement> {
     let limit = cgroup::limit(folder)?;
     let stat = read_to_string(folder.join("memory.stat")).or_debug("a cgroup has gone")?;
     let used = cgroup::number(&folder.join("memory.current"))?;
-    let cached = field(&stat, "active_file")? + field(&stat, "inactive_file")?;
+    let active = field(&stat, "active_file")?;
+    let cached = active + field(&stat, "inactive_file")?;
     // The statistics may lag, but the error is in both the room and the cache.
-    let cached = cached.min(used);
+    let cached = [active, cached.min(used)];
     let free = limit.saturating_sub(used);
     Some(memory(limit, free, cached, is_strained(&folder.join("memory.pressure"))))
 }
@@ -79,7 +93,7 @@ impl Gauge {
     }
 
     /// A cgroup that has gone, or has lost its limit, gives nothing.
-    pub fn measure(&self) -> Option<Memory> {
+    pub fn measure(&self) -> Option<Measurement> {
         let Self::Cgroup(folder) = self else { return measure_machine() };
         let own = measure_cgroup(folder)?;
         let parents = folder.ancestors().skip(1).filter_map(measure_cgroup);
@@ -88,7 +102,7 @@ impl Gauge {
 
     /// The most pages that the domain could ever cache.
     pub fn limit(&self) -> u64 {
-        self.measure().map_or(IF_UNKNOWN_BYTES / PAGE_BYTES, |memory| memory.limit)
+        self.measure().map_or(IF_UNKNOWN_BYTES / PAGE_BYTES, |measured| measured.memory.limit)
     }
 
     pub fn name(&self) -> String {
@@ -122,7 +136,7 @@ mod tests {
         let gauge = Gauge::Cgroup(folder.path().into());
         let expected =
             Memory { limit: 200 << 8, capacity: 150 << 8, cached: 60 << 8, strained: true };
-        assert_eq!(gauge.measure(), Some(expected));
+        assert_eq!(gauge.measure(), Some(Measurement { memory: expected, spare: 140 << 8 }));
         set("memory.high", "max\n".into());
         assert_eq!(gauge.measure(), None);
     }
@@ -143,7 +157,8 @@ mod tests {
         assert_eq!(gauge.limit(), Gauge::Machine.limit());
         set(&child, 100, 0);
         set(parent.path(), 200, 168);
-        assert_eq!(gauge.measure().unwrap().capacity, 30 << 8);
+        let Measurement { memory, spare } = gauge.measure().unwrap();
+        assert_eq!((memory.capacity, spare), (30 << 8, 30 << 8));
         assert!(gauge.name().ends_with("/a\\u{1b}[2J"));
     }
 }

@@ -15,6 +15,7 @@ use tip_engine::{DomainId, Nanos, Sampling, StreamId};
 use crate::cache::{Payer, Proxy};
 use crate::controller::Controller;
 pub(crate) use gauge::Gauge;
+use gauge::Measurement;
 
 /// How often a domain is measured while the engine holds pages there, and otherwise.
 const HOLDING_INTERVAL: Nanos = Nanos::millis(20);
@@ -31,12 +32,15 @@ const MAX_CGROUPS: usize = 2048;
 struct Residence {
     domain: DomainId,
     payer: Payer,
+    /// What its limits leave spare, if it has limits and yet no domain of its own.
+    spare: Option<u64>,
     looked_up: Nanos,
 }
 
 struct Watch {
     gauge: Gauge,
     measured_at: Option<Nanos>,
+    spare: u64,
     /// What the probes have been told.
     setting: Option<(Sampling, bool)>,
 }
@@ -80,8 +84,11 @@ impl Memories {
             own: own.map(|place| place.charged),
             cgroups: HashMap::default(),
             failed: FailedLookups::default(),
-            domains: [(DomainId::FIRST, Watch { gauge: first, measured_at: None, setting: None })]
-                .into(),
+            domains: [(
+                DomainId::FIRST,
+                Watch { gauge: first, measured_at: None, spare: 0, setting: None },
+            )]
+            .into(),
             streams: HashMap::default(),
             due: Nanos(0),
             tidy_at: Nanos(0),
@@ -94,6 +101,15 @@ impl Memories {
 
     pub fn payer_of(&self, stream: StreamId) -> Payer {
         self.streams.get(&stream).and_then(|(_, payer)| payer.clone())
+    }
+
+    /// The pages that a region may take in a cgroup. Nobody could be charged in an unknown one.
+    pub fn spare_in(&self, cgroup: CgroupId) -> u64 {
+        match self.cgroups.get(&cgroup) {
+            Some(known) => known.spare.unwrap_or(self.domains[&known.domain].spare),
+            None if self.own.is_some() => 0,
+            None => self.domains[&DomainId::FIRST].spare,
+        }
     }
 
     pub fn payer_in(&self, cgroup: CgroupId) -> Payer {
@@ -126,7 +142,10 @@ impl Controller {
             self.forget_cgroups(LOOKUP_LIFE);
             (self.memories.cgroups.len() < MAX_CGROUPS).then_some(())?;
         }
-        let domain = place.limited.and_then(|folder| self.domain_for(Gauge::Cgroup(folder)));
+        let gauge = place.limited.map(Gauge::Cgroup);
+        let domain = gauge.clone().and_then(|gauge| self.domain_for(gauge));
+        let spare = gauge.filter(|_| domain.is_none());
+        let spare = spare.map(|gauge| gauge.measure().map_or(0, |measured| measured.spare));
         let domain = domain.unwrap_or(DomainId::FIRST);
         let moved = old.as_ref().is_none_or(|old| old.domain != domain);
         let tracer =
@@ -135,7 +154,7 @@ impl Controller {
             let proxy = old.and_then(|old| old.payer);
             proxy.unwrap_or_else(|| Proxy::new(place.leaf, Arc::clone(tracer)).into())
         });
-        self.memories.cgroups.insert(id, Residence { domain, payer, looked_up: self.now });
+        self.memories.cgroups.insert(id, Residence { domain, payer, spare, looked_up: self.now });
         if moved {
             let streams = self.memories.streams.iter().filter(|(_, (cgroup, _))| *cgroup == id);
             streams.for_each(|(stream, _)| self.engine.assign(*stream, domain));
@@ -147,10 +166,11 @@ impl Controller {
     fn domain_for(&mut self, gauge: Gauge) -> Option<DomainId> {
         let known = self.memories.domains.iter().find(|(_, watch)| watch.gauge == gauge);
         known.map(|(id, _)| *id).or_else(|| {
-            let id = self.engine.open_domain(self.now, gauge.measure()?)?;
+            let Measurement { memory, spare } = gauge.measure()?;
+            let id = self.engine.open_domain(self.now, memory)?;
             self.memories
                 .domains
-                .insert(id, Watch { gauge, measured_at: Some(self.now), setting: None });
+                .insert(id, Watch { gauge, measured_at: Some(self.now), spare, setting: None });
             Some(id)
         })
     }
@@ -206,7 +226,10 @@ impl Controller {
             let due = watch.measured_at.is_none_or(|at| self.now - at >= INTERVAL);
             if due || self.engine.holds(id) {
                 watch.measured_at = Some(self.now);
-                watch.gauge.measure().inspect(|memory| self.engine.measured(self.now, id, *memory));
+                if let Some(Measurement { memory, spare }) = watch.gauge.measure() {
+                    self.engine.measured(self.now, id, memory);
+                    watch.spare = spare;
+                }
             }
             let setting = (self.engine.sampling(id), self.engine.is_contested(id));
             changed

@@ -1,6 +1,7 @@
 //! The caller's end of the control socket.
 
 use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -13,6 +14,7 @@ use tip_wire::Call;
 use crate::hints::Backlog;
 use crate::status::Status;
 use crate::text::printable;
+use crate::warm::Remembered;
 
 const MAX_ANSWER_BYTES: u64 = 16 << 20;
 
@@ -27,11 +29,15 @@ pub struct Client {
 
 impl Client {
     fn ask<T: DeserializeOwned>(&self, call: Call) -> Result<T> {
+        self.send(format!("{}\n", call.word()).as_bytes())
+    }
+
+    fn send<T: DeserializeOwned>(&self, request: &[u8]) -> Result<T> {
         let place = printable(&self.socket);
         let exchange = || -> io::Result<Vec<u8>> {
             let mut daemon = connect(&self.socket)?;
             daemon.set_read_timeout(Some(self.patience))?;
-            daemon.write_all(format!("{}\n", call.word()).as_bytes())?;
+            daemon.write_all(request)?;
             let mut answer = Vec::new();
             daemon.take(MAX_ANSWER_BYTES).read_to_end(&mut answer)?;
             Ok(answer)
@@ -59,6 +65,18 @@ impl Client {
     /// How far the daemon is with this process's hints, once it has taken all given so far.
     pub fn backlog(&self) -> Result<Backlog> {
         self.ask(Call::Backlog)
+    }
+
+    /// The caller's pages that were in use under a whole path, or for root everyone's. `to_load` says
+    /// that this process is about to load them.
+    pub fn remembered(&self, path: &Path, to_load: bool) -> Result<Remembered> {
+        let call = if to_load { Call::Warm } else { Call::Remembered };
+        self.send(&call.about(path.as_os_str().as_bytes()))
+    }
+
+    /// Has those forgotten, and returns in how many files they were.
+    pub fn forget(&self, path: &Path) -> Result<u64> {
+        self.send(&Call::Forget.about(path.as_os_str().as_bytes()))
     }
 
     /// Changes the daemon, and returns a sentence about the outcome.

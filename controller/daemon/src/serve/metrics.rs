@@ -1,9 +1,9 @@
 //! The status in Prometheus's text format. Names are only ever added; `docs/metrics.md` lists them.
 
-use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder, proto};
 use tip_dm::{DiskStats, Layout, Queue};
 
-use crate::status::{Device, Memory, Source, Status};
+use crate::status::{Device, Histogram, Memory, Source, Status};
 
 /// Values by their label, or one value with an empty label. Those not measured yet are left out.
 type Series<'a> = Vec<(&'a str, Option<f64>)>;
@@ -60,6 +60,26 @@ impl Page {
     }
 }
 
+fn histogram(name: &str, help: &str, counts: &Histogram) -> proto::MetricFamily {
+    let buckets = counts.buckets.iter().map(|(bound, count)| {
+        let mut bucket = proto::Bucket::default();
+        bucket.set_upper_bound(*bound);
+        bucket.set_cumulative_count(*count);
+        bucket
+    });
+    let mut histogram = proto::Histogram::default();
+    histogram.set_bucket(buckets.collect());
+    histogram.set_sample_count(counts.count);
+    histogram.set_sample_sum(counts.sum_seconds);
+    let (mut metric, mut family) = (proto::Metric::default(), proto::MetricFamily::default());
+    metric.set_histogram(histogram);
+    family.set_name(format!("tip_{name}"));
+    family.set_help(help.into());
+    family.set_field_type(proto::MetricType::HISTOGRAM);
+    family.set_metric(vec![metric]);
+    family
+}
+
 #[rustfmt::skip]
 pub(super) fn render(status: &Status) -> String {
     let (page, Status { reads, cache, model, hints, .. }) = (Page(Registry::new()), status);
@@ -74,13 +94,15 @@ pub(super) fn render(status: &Status) -> String {
     page.count("process_resident_bytes", "Its memory", status.process.resident_bytes);
     page.count("process_open_files", "Its descriptors", status.process.open_files);
     page.value("saved_seconds_total", "An estimate of the waiting that prefetches have saved", Some(status.savings.saved_seconds));
-    page.value("avoidable_seconds_total", "The most waiting that they would have saved while observing or paused", Some(status.savings.avoidable_seconds));
+    page.value("lost_seconds_total", "An estimate of the waiting that they have caused", Some(status.savings.lost_seconds));
+    page.value("avoidable_seconds_total", "An estimate of the waiting that they would have saved while observing or paused", Some(status.savings.avoidable_seconds));
     page.counts("read_bytes_total", "Bytes that programs read, by where they came from", "result",
         &[("hit", reads.hit_bytes), ("prefetch_hit", reads.prefetch_hit_bytes), ("miss", reads.miss_bytes)]);
     page.count("direct_read_bytes_total", "Bytes read with O_DIRECT, past the page cache", reads.direct_bytes);
     page.count("faults_total", "Page faults on mapped files", reads.faults);
     page.count("stalls_total", "Times that a program waited for data", reads.stalls);
     page.value("stall_seconds_total", "Time that programs waited for data", Some(reads.stall_seconds));
+    page.value("metadata_stall_seconds_total", "Time that they waited for inodes and folders", Some(reads.metadata_stall_seconds));
     page.count("lost_events_total", "Events that did not fit the ring", status.lost_events);
 
     page.counts("hints_total", "Hints, by what became of them", "result", &[
@@ -93,6 +115,7 @@ pub(super) fn render(status: &Status) -> String {
     };
     page.count("unexamined_reads_total", "Reads that came faster than the predictors took them", status.unexamined_reads);
     page.count("history_bytes", "The memory of the learned sequences", status.history_bytes);
+    page.count("working_set_bytes", "The memory of the list of pages in use", status.working_set_bytes);
     by_source("source_on", "0 while a source is switched off", |s| s.patience.is_some().into());
     by_source("source_patience_reads", "Reads that must agree with a guess before it is fetched", |s| s.patience.unwrap_or(0).into());
     by_source("source_backoffs", "Pairs of user and file for which it needs more than usual, or is off for now", |s| s.backoffs);
@@ -134,6 +157,7 @@ pub(super) fn render(status: &Status) -> String {
     by_device("hit_seconds", "T_hit: the time to read a cached page", |d| d.hit_seconds);
     by_device("driver_seconds", "T_driver: the processor time to fetch a page", |d| d.driver_seconds);
     by_device("disk_seconds", "T_disk: the time of one request to an idle device", |d| d.disk_seconds);
+    by_device("streaming_bytes_per_second", "How fast the device loads regions", |d| d.streaming_bytes_per_second);
     by_device("prefetches_outstanding", "Prefetches in flight, in units of up to 64 KiB", |d| Some(d.outstanding.into()));
     by_device("prefetches_limit", "The bound on prefetches in flight", |d| Some(d.limit.into()));
 
@@ -155,5 +179,7 @@ pub(super) fn render(status: &Status) -> String {
     by_queue("member_promoted_total", "Prefetches that left early for a waiting reader", |q| q.promoted);
     by_queue("member_expired_total", "Prefetches that left at their deadline", |q| q.expired);
     by_queue("member_failed_total", "Errors", |q| q.failed);
-    TextEncoder::new().encode_to_string(&page.0.gather()).expect("a string can be written to")
+    let mut families = page.0.gather();
+    families.push(histogram("stall_duration_seconds", "How long programs' waits for data were", &status.stall_times));
+    TextEncoder::new().encode_to_string(&families).expect("a string can be written to")
 }

@@ -1,8 +1,10 @@
 //! The control socket. Anyone may ask, and only root may change anything.
 
+use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
@@ -113,7 +115,7 @@ impl Drop for Claim {
     }
 }
 
-fn obey(call: Call, (pid, uid): (u32, u32), daemon: &Daemon) -> Result<Value> {
+fn obey(call: Call, path: PathBuf, (pid, uid): (u32, u32), daemon: &Daemon) -> Result<Value> {
     let Daemon { mailbox, reloader, metrics } = daemon;
     let viewer = if uid == 0 || uid == nix::unistd::geteuid().as_raw() {
         Viewer::Root
@@ -128,6 +130,17 @@ fn obey(call: Call, (pid, uid): (u32, u32), daemon: &Daemon) -> Result<Value> {
     let metrics = *metrics;
     let answer = match call {
         Call::Backlog => mailbox.ask(move |controller| json!(controller.hints.backlog(pid))),
+        Call::Remembered | Call::Warm => {
+            let remembered = mailbox.ask(move |controller| {
+                // Its reads are no sign of what programs want.
+                if call == Call::Warm && viewer == Viewer::Root {
+                    controller.tracer().map(|tracer| tracer.adopt(pid));
+                }
+                controller.remembered(&path, viewer)
+            });
+            remembered.map(|remembered| json!(remembered))
+        }
+        Call::Forget => mailbox.ask(move |controller| json!(controller.forget_working_sets(&path, viewer))),
         Call::Reload => Some(json!({ "done": reloader.reload()? })),
         Call::Pause | Call::Resume => mailbox.ask(move |controller| {
             controller.set_paused(call == Call::Pause);
@@ -146,14 +159,18 @@ fn answer(mut caller: UnixStream, daemon: &Daemon) -> io::Result<()> {
     caller.set_read_timeout(Some(PATIENCE))?;
     caller.set_write_timeout(Some(PATIENCE))?;
     let peer = getsockopt(&caller, PeerCredentials)?;
-    let call = Call::parse(&read_request(&caller, |request| request.contains(&b'\n'))?)
+    let request = read_request(&caller, |request| request.contains(&b'\n'))?;
+    let call = Call::parse_about(&request)
+        .or_else(|| Some((Call::parse(&request).filter(|call| !call.takes_path())?, Vec::new())))
         .with_context(|| {
             format!(
                 "the requests are: {}",
                 Call::ALL.iter().map(|call| call.word()).collect::<Vec<_>>().join(", ")
             )
         });
-    let answer = call.and_then(|call| obey(call, (peer.pid() as u32, peer.uid()), daemon));
+    let answer = call.and_then(|(call, path)| {
+        obey(call, OsString::from_vec(path).into(), (peer.pid() as u32, peer.uid()), daemon)
+    });
     let answer = answer.unwrap_or_else(|error| json!({ "error": format!("{error:#}") }));
     caller.write_all(format!("{answer}\n").as_bytes())
 }

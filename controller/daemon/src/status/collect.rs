@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use tip_ebpf::{Tracer, device_name};
-use tip_engine::{DomainId, PAGE_BYTES};
+use tip_engine::{DomainId, PAGE_BYTES, SourceId};
 use tip_predict::Kind;
 
 use super::{
@@ -11,7 +11,7 @@ use super::{
     Viewer,
 };
 use crate::controller::Controller;
-use crate::{hints, roots};
+use crate::{roots, sources};
 
 const CURVE_SCALES: [f64; 9] = [0.0625, 0.125, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0];
 
@@ -52,13 +52,11 @@ impl Controller {
         }
     }
 
-    /// `None` stands for disclosed hints.
-    fn source(&self, kind: Option<Kind>) -> Source {
-        let id = kind.map_or(hints::SOURCE, Kind::id);
+    fn source(&self, (id, name): (SourceId, &'static str)) -> Source {
+        let kind = Kind::ALL.into_iter().find(|kind| kind.id() == id);
         let tally = self.engine.tally(id);
         let scouted = (self.guesses.as_ref().zip(kind))
             .map(|(guesses, kind)| guesses.progress.scouted_pages[kind.index()]);
-        let name = kind.map_or(hints::NAME, Kind::name);
         let usual = kind.map_or(0, Kind::patience);
         let backoffs = || self.engine.backoffs().filter(|(source, ..)| *source == id);
         let most = backoffs().filter_map(|(.., caution)| caution.patience(usual)).max();
@@ -85,6 +83,10 @@ impl Controller {
             hit_seconds: device.hit,
             driver_seconds: device.driver,
             disk_seconds: device.disk,
+            streaming_bytes_per_second: self
+                .engine
+                .streaming_rate(device.device)
+                .map(|pages| pages * PAGE_BYTES as f64),
             horizon_pages: device.horizon,
             outstanding: device.outstanding,
             limit: device.limit,
@@ -121,13 +123,10 @@ impl Controller {
                 faults: counters.faults,
                 stalls: counters.stalls,
                 stall_seconds: counters.stall_time.seconds(),
+                metadata_stall_seconds: self.activities.metadata_seconds,
             },
             hints: HintCounts { lost: counters.lost_hints, ..self.hints.counts.clone() },
-            sources: [None]
-                .into_iter()
-                .chain(Kind::ALL.map(Some))
-                .map(|kind| self.source(kind))
-                .collect(),
+            sources: sources::all().map(|source| self.source(source)).collect(),
             cache: Cache {
                 size_bytes: self.engine.domain_report(DomainId::FIRST).memory.capacity * PAGE_BYTES,
                 resident_bytes: report.resident_pages.map(|pages| pages * PAGE_BYTES),
@@ -152,10 +151,15 @@ impl Controller {
             history_path: guesses.map(|guesses| guesses.history.to_string_lossy().into()),
             history_bytes: guesses.map_or(0, |guesses| guesses.progress.history_bytes as u64),
             history_error: guesses
-                .and_then(|guesses| Some(guesses.progress.history_error?.to_string())),
+                .and_then(|guesses| guesses.progress.history_error)
+                .or(self.warm.as_ref().and_then(|warm| warm.store.error))
+                .map(|error| error.to_string()),
+            working_set_bytes: self.warm.as_ref().map_or(0, |warm| warm.sets.bytes() as u64),
             warnings: crate::log::warnings(),
             direct_readers: self.direct_readers.recent(self.now, viewer),
-            savings: self.activities.savings.clone(),
+            savings: self.activities.savings(),
+            stall_times: self.activities.stall_times.clone(),
+            readers: self.explain(viewer),
             programs: self.activities.programs(viewer),
             files: self.activities.files(viewer),
         }

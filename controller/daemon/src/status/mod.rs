@@ -1,13 +1,17 @@
 //! What the daemon reports. The fields are those of `tip status --json`: they are only ever added.
 
 mod collect;
+mod explanation;
+mod histogram;
 mod verdict;
 mod words;
 
 use serde::{Deserialize, Serialize};
 use tip_dm::{DiskStats, Layout};
 
-pub use words::{disk_table, time};
+pub use explanation::{ExplainedFile, Explanation};
+pub use histogram::Histogram;
+pub use words::{disk_table, time, user_name};
 
 /// Whose processes and files a caller may hear of.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,8 +81,10 @@ pub struct Status {
     pub history_path: Option<String>,
     /// The memory that they take.
     pub history_bytes: u64,
-    /// Why the latest save of that file failed, if it did.
+    /// Why the latest save of that file, or of the list of pages in use, failed, if it did.
     pub history_error: Option<String>,
+    /// The memory that the list of pages in use takes.
+    pub working_set_bytes: u64,
     /// The warnings and errors that the daemon has logged.
     pub warnings: u64,
     /// Programs that have used `O_DIRECT` in the last hour.
@@ -90,6 +96,10 @@ pub struct Status {
     pub programs: Vec<Activity>,
     /// The same for files.
     pub files: Vec<Activity>,
+    /// The programs that have lately waited most, and what tip does for them.
+    pub readers: Vec<Explanation>,
+    /// How long programs' waits for data were.
+    pub stall_times: Histogram,
 }
 
 /// What the daemon itself takes.
@@ -108,11 +118,13 @@ pub struct Process {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Savings {
-    /// `T_disk` for each scattered read that was prefetched, less the time that it waited.
+    /// The waiting that programs have been spared. It never falls.
     pub saved_seconds: f64,
+    /// The waiting that tip has caused them. The gain is the difference.
+    pub lost_seconds: f64,
     /// How long programs waited for data while the daemon issued nothing.
     pub idle_stall_seconds: f64,
-    /// The most of that which prefetching would have saved.
+    /// How much of that tip would have saved.
     pub avoidable_seconds: f64,
 }
 
@@ -132,8 +144,10 @@ pub struct Activity {
     pub prefetch_hit_bytes: u64,
     /// How long the reads waited.
     pub stall_seconds: f64,
-    /// As in [`Savings`].
+    /// The gain, if there is one.
     pub saved_seconds: f64,
+    /// The loss, if there is one.
+    pub lost_seconds: f64,
     /// As in [`Savings`].
     pub avoidable_seconds: f64,
 }
@@ -184,6 +198,8 @@ pub struct Reads {
     pub stalls: u64,
     /// How long they waited.
     pub stall_seconds: f64,
+    /// How long they waited for inodes and folders, anywhere on the managed file systems.
+    pub metadata_stall_seconds: f64,
 }
 
 /// Hints, by what became of them.
@@ -311,6 +327,8 @@ pub struct Device {
     pub driver_seconds: Option<f64>,
     /// `T_disk`.
     pub disk_seconds: Option<f64>,
+    /// How fast it loads regions.
+    pub streaming_bytes_per_second: Option<f64>,
     /// `P`.
     pub horizon_pages: f64,
     /// Prefetches in flight, in units of up to 64 KiB.

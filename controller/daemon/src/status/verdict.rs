@@ -1,6 +1,6 @@
 //! Whether tip is worth having, in words.
 
-use super::{Activity, Status, time};
+use super::{Activity, Status, time, user_name};
 use crate::text::printable;
 
 /// Less than this share of the waiting, or than this many seconds, is not worth a daemon.
@@ -11,7 +11,8 @@ fn leaders(kind: &str, all: &[Activity], gain: fn(&Activity) -> f64) -> Vec<Stri
     let mut all: Vec<_> = all.iter().filter(|one| gain(one) >= 1e-3).collect();
     all.sort_by(|one, other| gain(other).total_cmp(&gain(one)));
     let line = |one: &Activity| {
-        format!("{:>9}  {kind} {} (user {})", time(Some(gain(one))), printable(&one.name), one.uid)
+        let (name, user) = (printable(&one.name), user_name(one.uid));
+        format!("{:>9}  {kind} {name} (user {user})", time(Some(gain(one))))
     };
     all.into_iter().take(NAMED).map(line).collect()
 }
@@ -20,19 +21,23 @@ impl Status {
     /// One sentence on what prefetching has saved, or would have while the daemon issues nothing.
     pub fn verdict(&self) -> String {
         let (avoidable, waited) = (self.savings.avoidable_seconds, self.savings.idle_stall_seconds);
+        let gain = self.savings.saved_seconds - self.savings.lost_seconds;
         let [saved, shown, all] =
-            [self.savings.saved_seconds, avoidable, waited].map(|seconds| time(Some(seconds)));
+            [gain.abs(), avoidable, waited].map(|seconds| time(Some(seconds)));
         match self.observe || self.paused {
-            false if self.savings.saved_seconds == 0.0 => "tip has saved no waiting yet".into(),
+            false if gain <= -WORTHWHILE.1 => {
+                format!("tip has added about {saved} of waiting; `tip explain` says for whom")
+            }
+            false if gain <= 0.0 => "tip has saved no waiting yet".into(),
             false => format!("tip has saved about {saved} of waiting"),
             true if waited == 0.0 => {
                 "No program has waited for a disk, so tip has nothing to save yet".into()
             }
             true if avoidable < (WORTHWHILE.0 * waited).max(WORTHWHILE.1) => {
-                format!("tip would not help much: it would save up to {shown} of {all} of waiting")
+                format!("tip would not help much: it would save about {shown} of {all} of waiting")
             }
             true => format!(
-                "tip would help: it would save up to {shown} of {all} of waiting ({:.0}%)",
+                "tip would help: it would save about {shown} of {all} of waiting ({:.0}%)",
                 100.0 * avoidable / waited
             ),
         }

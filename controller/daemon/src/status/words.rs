@@ -15,6 +15,12 @@ pub fn time(seconds: Option<f64>) -> String {
     time.map_or("unmeasured".into(), |time| format!("{time:.1?}"))
 }
 
+/// A user's name, or else the number. This may ask a directory server, so the daemon's loop must not.
+pub fn user_name(uid: u32) -> String {
+    let user = nix::unistd::User::from_uid(uid.into()).ok().flatten();
+    user.map_or_else(|| uid.to_string(), |user| printable(user.name))
+}
+
 /// A heading, and a line for each disk.
 pub fn disk_table(disks: &[DiskStats]) -> Vec<String> {
     let line = |cells: Vec<String>| cells.iter().map(|cell| format!("{cell:>9}")).collect();
@@ -100,7 +106,12 @@ impl Status {
             out,
             "Reads      {all}: {hit:.1}% cached, {prefetched:.1}% prefetched, {missed:.1}% missed"
         )?;
-        writeln!(out, "Stalls     {}, for {stalled} in all", reads.stalls)
+        let metadata = time(Some(reads.metadata_stall_seconds));
+        writeln!(
+            out,
+            "Stalls     {}, for {stalled} in all; {metadata} more for inodes and folders",
+            reads.stalls
+        )
     }
 
     fn write_hints(&self, out: &mut Formatter) -> fmt::Result {
@@ -155,7 +166,8 @@ impl Status {
             let cells = [predicted_bytes, prefetched_bytes, used_bytes, late_bytes, wasted_bytes];
             let gate = match source.patience {
                 None => "off".into(),
-                Some(0) => "at once".into(),
+                Some(0) if source.name == crate::hints::NAME => "at once".into(),
+                Some(0) => "when it pays".into(),
                 Some(reads) if source.backoffs == 0 => format!("after {reads}"),
                 Some(_) => format!("backed off on {} files", source.backoffs),
             };
@@ -204,9 +216,11 @@ impl Status {
             let [disk, hit, driver] =
                 [device.disk_seconds, device.hit_seconds, device.driver_seconds].map(time);
             let (name, horizon) = (printable(&device.device), device.horizon_pages);
+            let rate = device.streaming_bytes_per_second.map(|rate| ByteSize(rate as u64));
+            let streams = rate.map(|rate| format!(", streams {rate}/s")).unwrap_or_default();
             writeln!(
                 out,
-                "Device     {name}: horizon {horizon:.0} pages, T_disk {disk}, T_hit {hit}, T_driver {driver}"
+                "Device     {name}: horizon {horizon:.0} pages, T_disk {disk}, T_hit {hit}, T_driver {driver}{streams}"
             )?;
         }
         Ok(())

@@ -8,3 +8,4 @@ mod holding;
 mod machine;
 mod prefetching;
 mod properties;
+mod regions;

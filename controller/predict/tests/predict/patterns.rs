@@ -32,18 +32,3 @@ fn sequential_and_random_reads_get_no_hints() {
     assert_eq!(outcome(1000, |n| n * 1500).1, 0);
     assert_eq!(outcome(8192, |_| random.u64(..100_000) * 8192).1, 0);
 }
-
-#[test]
-fn a_scan_that_the_kernel_serves_badly_is_run_ahead_of() {
-    // One reader without readahead, and then three that take turns.
-    let orders: [fn(u64) -> u64; 2] = [|n| n, |n| n / 24 * 24 + n % 3 * 8 + n % 24 / 3];
-    for (readers, order) in [1, 3].into_iter().zip(orders) {
-        let mut stand = Stand::new(Disk::default());
-        for n in 0..2400 {
-            stand.pid = 1 + n % readers;
-            let at = order(n.into()) * 4096;
-            stand.read((1, at..at + 4096));
-        }
-        assert!(stand.misses < 540, "{readers} readers missed {} times", stand.misses);
-    }
-}

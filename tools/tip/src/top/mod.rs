@@ -51,6 +51,8 @@ fn watch(
             if event.as_ref().is_some_and(ends) || signals.read_signal()?.is_some() {
                 return Ok(());
             }
+            view.explains ^=
+                matches!(event, Some(Event::Key(key)) if key.code == KeyCode::Char('e'));
             if event.is_some() {
                 terminal.draw(|frame| view.draw(frame))?;
             }

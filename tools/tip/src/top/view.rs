@@ -6,8 +6,8 @@ use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
 use ratatui::style::Stylize;
 use ratatui::text::{Line, Span};
-use ratatui::widgets::{Paragraph, Row, Table};
-use tip_daemon::status::{Activity, Status, time};
+use ratatui::widgets::{Paragraph, Row, Table, Wrap};
+use tip_daemon::status::{Activity, Status, time, user_name};
 use tip_daemon::text::printable;
 
 /// The latest two looks. Rates are between them, or since the daemon's start at first.
@@ -17,6 +17,8 @@ pub struct View {
     /// The daemon looks at the disks at its own pace. This has its look before the one in `now`.
     disks_before: Status,
     trouble: Option<String>,
+    /// It shows what `tip explain` does, in place of the tables.
+    pub explains: bool,
 }
 
 fn size(bytes: f64) -> String {
@@ -64,12 +66,20 @@ fn table<const N: usize>(
 
 impl View {
     pub fn new(now: Status) -> Self {
-        Self { before: Status::default(), now, disks_before: Status::default(), trouble: None }
+        Self {
+            before: Status::default(),
+            now,
+            disks_before: Status::default(),
+            trouble: None,
+            explains: false,
+        }
     }
 
     pub fn update(&mut self, status: anyhow::Result<Status>) {
         match status {
-            Ok(status) if status.pid != self.now.pid => *self = Self::new(status),
+            Ok(status) if status.pid != self.now.pid => {
+                *self = Self { explains: self.explains, ..Self::new(status) }
+            }
             Ok(status) => {
                 if status.arrays_seen_seconds > self.now.arrays_seen_seconds {
                     self.disks_before = self.now.clone();
@@ -107,7 +117,8 @@ impl View {
         vec![
             Line::from(vec![
                 format!("tip {}", printable(&now.version)).bold(),
-                format!("  (q quits)  {mode} {}", printable(now.paths.join(" "))).into(),
+                format!("  (q quits, e explains)  {mode} {}", printable(now.paths.join(" ")))
+                    .into(),
             ]),
             self.trouble.as_ref().map_or_else(
                 || now.verdict().green().into(),
@@ -128,7 +139,10 @@ impl View {
     }
 
     fn draw_sources(&self, frame: &mut Frame, area: Rect) {
-        let rows = self.now.sources.iter().map(|source| {
+        // There is room for those that have fetched most.
+        let mut sources: Vec<_> = self.now.sources.iter().collect();
+        sources.sort_by_key(|source| std::cmp::Reverse(source.prefetched_bytes));
+        let rows = sources.into_iter().map(|source| {
             let [fetched, used, late, wasted] = [
                 source.prefetched_bytes,
                 source.used_bytes,
@@ -186,10 +200,11 @@ impl View {
             let before = list(&self.before)
                 .iter()
                 .find(|other| (&other.name, other.uid) == (&one.name, one.uid));
-            let gain = if idle { one.avoidable_seconds } else { one.saved_seconds };
+            let gain =
+                if idle { one.avoidable_seconds } else { one.saved_seconds - one.lost_seconds };
             [
                 one.name.clone(),
-                one.uid.to_string(),
+                user_name(one.uid),
                 size(self.rate(bytes(one), before.map_or(0.0, bytes))),
                 percent(one.prefetch_hit_bytes as f64, bytes(one)),
                 format!("{:.1}s", one.stall_seconds),
@@ -201,7 +216,7 @@ impl View {
             area,
             [
                 title,
-                "user",
+                "    user",
                 "disk/s",
                 "prefetched",
                 "stalled",
@@ -252,6 +267,17 @@ impl View {
     }
 
     pub fn draw(&self, frame: &mut Frame) {
+        if self.explains {
+            let [summary, readers] = Layout::vertical([Length(5), Fill(1)]).areas(frame.area());
+            let all: Vec<_> = self.now.readers.iter().map(ToString::to_string).collect();
+            let text = if all.is_empty() {
+                "No program has waited for a disk".into()
+            } else {
+                all.join("\n")
+            };
+            frame.render_widget(Paragraph::new(self.summary()), summary);
+            return frame.render_widget(Paragraph::new(text).wrap(Wrap { trim: false }), readers);
+        }
         let disks: usize = self.now.arrays.iter().map(|array| array.disks.len()).sum();
         let disks = (disks as u16 + 1).min(frame.area().height.saturating_sub(14) / 2);
         let [summary, model, programs, files, array] =

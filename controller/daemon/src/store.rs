@@ -1,15 +1,14 @@
-//! Keeps the history in a file, across restarts and crashes.
+//! Keeps what the daemon has learned in a file, across restarts and crashes.
 
+use std::fmt::Display;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Read, Write};
+use std::marker::PhantomData;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
-
-use tip_predict::history::{self, Episode, History, MAX_FILE_BYTES};
 
 use crate::privilege::raise;
 use crate::roots::Root;
@@ -33,7 +32,7 @@ pub(crate) fn default_path(roots: &[Root], missing: &[PathBuf]) -> PathBuf {
     Path::new(DEFAULT_FOLDER).join(format!("history-{:08x}", crc32fast::hash(&names.join(&0))))
 }
 
-fn beside(path: &Path, ending: &str) -> PathBuf {
+pub(crate) fn beside(path: &Path, ending: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(ending);
     name.into()
@@ -53,7 +52,21 @@ fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }
 
-pub(super) struct Store {
+/// Something that is learned.
+pub(crate) trait Learned {
+    /// What messages call it.
+    const NAME: &str;
+    const MAX_FILE_BYTES: usize;
+
+    /// Changes whenever it does.
+    fn revision(&self) -> u64;
+    /// About how long its file is.
+    fn file_bytes(&self) -> usize;
+    /// Takes its state at once, to be encoded by another thread.
+    fn encoder(&self) -> impl FnOnce() -> Vec<u8> + Send + 'static;
+}
+
+pub(crate) struct Store<T> {
     path: PathBuf,
     /// What the file holds, or will once the saver has ended.
     saved_revision: Option<u64>,
@@ -61,24 +74,33 @@ pub(super) struct Store {
     saver: Option<JoinHandle<io::Result<()>>>,
     /// Why the latest save failed, if it did.
     pub error: Option<ErrorKind>,
+    contents: PhantomData<fn(&T)>,
 }
 
-impl Store {
+impl<T: Learned> Store<T> {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, saved_revision: None, due: Instant::now(), saver: None, error: None }
+        Self {
+            path,
+            saved_revision: None,
+            due: Instant::now(),
+            saver: None,
+            error: None,
+            contents: PhantomData,
+        }
     }
 
-    pub fn load(&self) -> Vec<Arc<Episode>> {
+    /// Gives nothing if there is no file, or a damaged one has been set aside.
+    pub fn load<U, E: Display>(&self, decode: fn(&[u8]) -> Result<U, E>) -> Option<U> {
         let mut bytes = Vec::new();
         let file = {
             let _raised = raise();
             File::open(&self.path)
         };
         let read =
-            file.and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
-        let cause = match read.map(|_| history::decode(&bytes)) {
-            Ok(Ok(episodes)) => return episodes,
-            Err(error) if error.kind() == ErrorKind::NotFound => return Vec::new(),
+            file.and_then(|file| file.take(T::MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
+        let cause = match read.map(|_| decode(&bytes)) {
+            Ok(Ok(contents)) => return Some(contents),
+            Err(error) if error.kind() == ErrorKind::NotFound => return None,
             Err(error) => error.to_string(),
             Ok(Err(damage)) => damage.to_string(),
         };
@@ -91,34 +113,35 @@ impl Store {
             Err(error) => format!("it cannot be set aside either ({error})"),
         };
         tracing::warn!(
-            "cannot use the history {}: {cause}; {fate}, and learning starts again",
+            "cannot use the {} {}: {cause}; {fate}, and learning starts again",
+            T::NAME,
             printable(&self.path)
         );
-        Vec::new()
+        None
     }
 
-    pub fn mark_saved(&mut self, history: &History) {
-        self.saved_revision = Some(history.revision());
+    pub fn mark_saved(&mut self, learned: &T) {
+        self.saved_revision = Some(learned.revision());
     }
 
     /// Whether a save is under way, or still to be made.
-    pub fn is_behind(&self, history: &History) -> bool {
-        self.saver.is_some() || self.saved_revision != Some(history.revision())
+    pub fn is_behind(&self, learned: &T) -> bool {
+        self.saver.is_some() || self.saved_revision != Some(learned.revision())
     }
 
-    pub fn save_if_due(&mut self, history: &History) {
+    pub fn save_if_due(&mut self, learned: &T) {
         if self.saver.as_ref().is_none_or(JoinHandle::is_finished) {
             self.wait_for_saver();
-            if self.is_behind(history) && Instant::now() >= self.due {
-                self.start_saving(history);
+            if self.is_behind(learned) && Instant::now() >= self.due {
+                self.start_saving(learned);
             }
         }
     }
 
-    pub fn save_now(&mut self, history: &History) {
+    pub fn save_now(&mut self, learned: &T) {
         self.wait_for_saver();
-        if self.is_behind(history) {
-            self.start_saving(history);
+        if self.is_behind(learned) {
+            self.start_saving(learned);
             self.wait_for_saver();
         }
     }
@@ -133,16 +156,16 @@ impl Store {
 
     fn note(&mut self, saved: io::Result<()>) {
         let before = std::mem::replace(&mut self.error, saved.as_ref().err().map(io::Error::kind));
-        let path = printable(&self.path);
+        let (name, path) = (T::NAME, printable(&self.path));
         match saved {
-            Ok(()) if before.is_some() => tracing::info!("the history is saved in {path} again"),
-            Ok(()) => tracing::debug!("the history is saved in {path}"),
+            Ok(()) if before.is_some() => tracing::info!("the {name} is saved in {path} again"),
+            Ok(()) => tracing::debug!("the {name} is saved in {path}"),
             Err(error) => {
                 (self.saved_revision, self.due) =
                     (None, self.due.max(Instant::now() + RETRY_AFTER));
                 if before != self.error {
                     tracing::warn!(
-                        "cannot save the history in {path}: {error}; the old one stays, and tip keeps trying. \
+                        "cannot save the {name} in {path}: {error}; the old one stays, and tip keeps trying. \
                          Make room there, or name another file with --history"
                     );
                 }
@@ -150,14 +173,13 @@ impl Store {
         }
     }
 
-    fn start_saving(&mut self, history: &History) {
-        let (path, episodes) = (self.path.clone(), history.episodes());
-        self.mark_saved(history);
-        // In the file an episode takes about half of its memory.
-        let interval = Duration::from_secs((history.bytes() / 2 / BYTES_A_SECOND) as u64);
+    fn start_saving(&mut self, learned: &T) {
+        let (path, encode) = (self.path.clone(), learned.encoder());
+        self.mark_saved(learned);
+        let interval = Duration::from_secs((learned.file_bytes() / BYTES_A_SECOND) as u64);
         self.due = Instant::now() + interval.max(MIN_INTERVAL);
         let saver = std::thread::Builder::new().name("tip-save".into()).spawn(move || {
-            let contents = history::encode(&episodes);
+            let contents = encode();
             let _raised = raise();
             // A part of the file would hold on to the space of a full disk. There may be none.
             replace(&path, &contents).inspect_err(|_| _ = fs::remove_file(beside(&path, ".new")))

@@ -6,10 +6,35 @@ use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
 use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities};
 use tip_ebpf::Credentials;
 
+use crate::log::Logged;
+
 /// The thread has its own permissions back when this is dropped.
-pub(super) struct Disguise {
+pub(crate) struct Disguise {
     capabilities: CapabilitySets,
     groups: Vec<u32>,
+}
+
+/// The permissions of a process, unless it has ended and so is no longer user `uid`'s.
+pub(crate) fn credentials_of(pid: u32, uid: u32) -> Option<Credentials> {
+    let read = |name| {
+        let bytes = std::fs::read(format!("/proc/{pid}/{name}")).or_debug("a reader has ended")?;
+        Some(String::from_utf8_lossy(&bytes).into_owned())
+    };
+    let status = read("status")?;
+    // The kernel escapes the line ends in a process's name.
+    let field = |name| status.lines().find_map(|line| line.strip_prefix(name));
+    let ids = |name| -> Option<Vec<u32>> {
+        field(name)?.split_whitespace().map(|id| id.parse().ok()).collect()
+    };
+    let (&[real, .., fs_uid], &[.., fs_gid]) = (&ids("Uid:")?[..], &ids("Gid:")?[..]) else {
+        return None;
+    };
+    // Capabilities in another user namespace give no rights over the machine's files.
+    let is_global = read("uid_map")?.split_whitespace().eq(["0", "0", "4294967295"]);
+    let capabilities = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
+    let capabilities = if is_global { capabilities } else { 0 };
+    let groups = ids("Groups:")?;
+    (real == uid).then_some(Credentials { uid: fs_uid, gid: fs_gid, groups, capabilities })
 }
 
 fn set_groups(groups: &[u32]) -> io::Result<()> {

@@ -1,0 +1,130 @@
+//! Carries out the loads of regions. One thread starts all of a device's loads, since requests from
+//! several would reach its disks out of order and make them seek. Another waits for them.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use rustix::fs::{SeekFrom, seek};
+use rustix::io::Errno;
+use tip_engine::{DeviceId, Extent, Load, Nanos, PAGE_BYTES};
+
+use super::fetch::{POLL_HELD, has_landed, wait_for};
+use super::issue::{Marks, clock};
+use super::limits::Limits;
+use super::{Opener, Payer, Place};
+use crate::pool::Pool;
+
+/// A load has ended once pages this far apart have come. They lie on different disks of an array.
+const CHECKED_EVERY: u64 = 80 * PAGE_BYTES;
+/// Each btrfs subvolume is a device. Past this many, the threads of all start afresh.
+const MAX_DEVICES: usize = 64;
+/// The most ranges in one order to a helper, and so the most between one load's holes.
+const MAX_RANGES: usize = 128;
+
+/// Loads in one file, for one payer.
+pub(crate) struct Batch {
+    pub loads: Vec<Load>,
+    pub place: Option<Arc<Place>>,
+    pub payer: Payer,
+    /// They go to dm-tip.
+    pub tagged: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Loader {
+    /// The threads that start each device's loads, and that wait for them.
+    devices: HashMap<DeviceId, [Pool; 2]>,
+}
+
+/// The parts of some bytes that are not holes. Reading a hole would fill the cache with zeros.
+pub fn data_in(file: &File, bytes: Range<u64>, is_sparse: bool) -> Vec<Range<u64>> {
+    let (mut parts, mut at) = (Vec::new(), bytes.start);
+    while at < bytes.end && parts.len() < MAX_RANGES {
+        let start = match seek(file, SeekFrom::Data(at)) {
+            Err(Errno::NXIO) => break,
+            // A file system that cannot tell has no holes.
+            found => found.unwrap_or(at),
+        };
+        // The search for a hole goes on to the end of a file that has none.
+        let hole = is_sparse.then(|| seek(file, SeekFrom::Hole(start)).ok()).flatten();
+        at = hole.filter(|hole| *hole > start).map_or(bytes.end, |hole| hole.min(bytes.end));
+        parts.extend((start < at).then_some(start..at));
+    }
+    parts
+}
+
+/// Whether a file has fewer blocks than its length needs.
+pub fn is_sparse(file: &File) -> bool {
+    file.metadata().is_ok_and(|status| status.blocks() * 512 < status.len())
+}
+
+/// A load that the disks are working on.
+struct Flight {
+    file: Arc<File>,
+    parts: Vec<Range<u64>>,
+    pages: u64,
+    issued: Nanos,
+}
+
+impl Flight {
+    fn start(
+        file: &Arc<File>,
+        size: u64,
+        sparse: bool,
+        extent: Extent,
+        batch: &Batch,
+    ) -> Option<Self> {
+        let limits = Limits::of(extent.file.device, file);
+        let parts = data_in(file, extent.bytes().start..extent.bytes().end.min(size), sparse);
+        let cached = limits.cached_unless_counted(file, extent);
+        let ranges = parts.iter().map(|part| (part.clone(), false)).collect();
+        let marks = Marks { tagged: batch.tagged, region: true };
+        let receipts = limits.issue(&batch.payer, file, ranges, marks)?;
+        let asked = parts.iter().map(|part| Extent::holding(extent.file, part).pages).sum::<u64>();
+        let counted = asked.min(receipts.iter().map(|receipt| receipt.pages).sum());
+        let pages = cached.map_or(counted, |cached| asked.saturating_sub(cached));
+        Some(Self { file: Arc::clone(file), parts, pages, issued: clock() })
+    }
+
+    fn land(self, held: bool) -> u64 {
+        let parts = self.parts.into_iter().filter(|_| self.pages > 0);
+        for offset in parts.flat_map(|part| part.rev().step_by(CHECKED_EVERY as usize)) {
+            while held && !has_landed(&self.file, offset, self.issued) {
+                std::thread::sleep(POLL_HELD);
+            }
+            wait_for(&self.file, offset);
+        }
+        self.pages
+    }
+}
+
+impl Loader {
+    /// Each load is passed to `report` exactly once, with the pages that it read from the disk.
+    pub fn start(
+        &mut self,
+        opener: Opener,
+        batch: Batch,
+        report: impl Fn(Load, Option<u64>) + Clone + Send + 'static,
+    ) {
+        let id = batch.loads[0].extent.file;
+        if self.devices.len() == MAX_DEVICES && !self.devices.contains_key(&id.device) {
+            self.devices.clear();
+        }
+        let pools = || ["tip-stream", "tip-wait"].map(|name| Pool::new(name, 1));
+        let [starter, waiter] = self.devices.entry(id.device).or_insert_with(pools).clone();
+        starter.run(move || {
+            let opened = batch.place.as_deref().and_then(|place| opener.open(id, place));
+            let opened = opened.map(|(file, size)| (is_sparse(&file), Arc::new(file), size));
+            for &load in &batch.loads {
+                let flight = opened.as_ref().and_then(|(sparse, file, size)| {
+                    Flight::start(file, *size, *sparse, load.extent, &batch)
+                });
+                let (report, held) = (report.clone(), batch.tagged);
+                waiter.run(move || report(load, flight.map(|flight| flight.land(held))));
+            }
+        });
+    }
+}

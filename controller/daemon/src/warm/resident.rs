@@ -1,0 +1,93 @@
+//! Pages that stay cached are never missed, and yet are in use. So now and then the files that have hits
+//! are looked at, and those of their cached pages that have been read are remembered too.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+use tip_engine::{Extent, FileId, Nanos, PAGE_BYTES, UserFile};
+
+use crate::cache::load::data_in;
+use crate::cache::{Opener, Place, residency};
+use crate::controller::Controller;
+use crate::pages::groups;
+
+const INTERVAL: Nanos = Nanos::millis(3_600_000);
+/// The most files that are known to have hits, and that one job looks at.
+const MAX_FILES: usize = 8192;
+const JOB_FILES: usize = 64;
+/// The most groups that one job finds. More would only push each other out of the list.
+const JOB_GROUPS: usize = 1 << 17;
+const WINDOW_PAGES: u64 = 1 << 16;
+
+#[derive(Default)]
+pub(crate) struct Resident {
+    /// When each was put in the queue.
+    queued_at: HashMap<UserFile, Nanos>,
+    queue: Vec<UserFile>,
+    is_looking: bool,
+}
+
+impl Resident {
+    pub fn note_hit(&mut self, now: Nanos, reader: UserFile) {
+        if self.queued_at.len() < MAX_FILES && !self.queued_at.contains_key(&reader) {
+            self.queued_at.insert(reader, now);
+            self.queue.push(reader);
+        }
+    }
+}
+
+/// The masks of up to about `most` groups.
+fn pages_in_use(
+    opener: &Opener,
+    id: FileId,
+    place: &Place,
+    most: usize,
+) -> Option<BTreeMap<u64, u64>> {
+    let ((file, size), tracer) = (opener.open(id, place)?, opener.tracer()?);
+    let (mut found, pages) = (BTreeMap::<u64, u64>::new(), size.div_ceil(PAGE_BYTES));
+    let mut first = 0;
+    while first < pages && found.len() < most {
+        // A sparse file may be far too long to look at all of.
+        let Some(data) = data_in(&file, first * PAGE_BYTES..size, false).pop() else { break };
+        first = data.start / PAGE_BYTES;
+        let window = Extent { file: id, first, pages: WINDOW_PAGES.min(pages - first) };
+        let is_empty = residency::count(&file, window).is_some_and(|(cached, _)| cached == 0);
+        for run in (!is_empty).then(|| residency::runs(&file, window)).into_iter().flatten() {
+            groups(run).for_each(|(group, mask)| *found.entry(group).or_default() |= mask);
+            for (group, mask) in tracer.unread(run).into_iter().flat_map(groups) {
+                found.entry(group).and_modify(|pages| *pages &= !mask);
+            }
+        }
+        first = window.end();
+    }
+    found.retain(|_, pages| *pages != 0);
+    Some(found)
+}
+
+impl Controller {
+    pub(super) fn look_at_resident_pages(&mut self) {
+        let Some(warm) = self.warm.as_mut().filter(|warm| !warm.resident.is_looking) else {
+            return;
+        };
+        let Resident { queued_at, queue, is_looking } = &mut warm.resident;
+        if queue.is_empty() {
+            return queued_at.retain(|_, at| self.now - *at < INTERVAL);
+        }
+        let batch = queue.drain(..queue.len().min(JOB_FILES));
+        let batch: Vec<_> =
+            batch.filter_map(|reader| Some((reader, self.names.get(reader.file)?))).collect();
+        let (opener, mailbox) = (self.opener.clone(), self.mailbox.clone());
+        *is_looking = true;
+        self.path_pool.run(move || {
+            let mut left = JOB_GROUPS;
+            for (UserFile { uid, file }, place) in batch {
+                let found = pages_in_use(&opener, file, &place, left).unwrap_or_default();
+                left = left.saturating_sub(found.len());
+                mailbox.ask(move |to| {
+                    to.warm.as_mut().map(|warm| warm.sets.note_resident(uid, &place.path, found))
+                });
+            }
+            mailbox.post(|to| to.warm.iter_mut().for_each(|warm| warm.resident.is_looking = false));
+        });
+    }
+}

@@ -1,0 +1,98 @@
+//! One user's scattered misses in one file, and where they are dense.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use crate::units::Nanos;
+
+/// The latest misses stand for all.
+const SAMPLES: usize = 256;
+/// Rent fades over about this many seconds, so a trickle of misses never buys a large file.
+const RENT_SECONDS: f64 = 60.0;
+/// A zone has at least this many misses, this many times as densely as its file.
+const MIN_ZONE_MISSES: usize = 8;
+const DENSER: f64 = 1.5;
+/// The log of how much likelier its misses are with that density than with the file's. Uniform misses
+/// reach this by chance about once in a million.
+const SIGNIFICANT: f64 = 16.0;
+
+#[derive(Debug, Default)]
+pub(super) struct Misses {
+    /// Oldest first.
+    pages: VecDeque<u64>,
+    rent: f64,
+    at: Nanos,
+}
+
+/// The densest part of a file.
+pub(super) struct Zone {
+    pub pages: Range<u64>,
+    pub rent: f64,
+    /// It is too dense for chance, and its reader stays in it.
+    pub is_hot: bool,
+}
+
+/// Whether later misses fall among the earlier ones. A reader that moves on needs nothing behind it.
+fn stays(pages: impl Iterator<Item = u64> + Clone) -> bool {
+    let half = pages.clone().count() / 2;
+    let earlier = pages.clone().take(half);
+    let Some((low, high)) = earlier.clone().min().zip(earlier.max()) else { return false };
+    2 * pages.skip(half).filter(|page| (low..=high).contains(page)).count() >= half
+}
+
+impl Misses {
+    pub fn len(&self) -> usize {
+        self.pages.len()
+    }
+
+    pub fn rent(&self, now: Nanos) -> f64 {
+        self.rent * (-(now - self.at).seconds() / RENT_SECONDS).exp()
+    }
+
+    pub fn add(&mut self, now: Nanos, page: u64, rent: f64) {
+        if self.pages.len() == SAMPLES {
+            self.pages.pop_front();
+        }
+        self.pages.push_back(page);
+        (self.rent, self.at) = (self.rent(now) + rent, now);
+    }
+
+    /// Forgets the misses in some pages, with their share of the rent.
+    pub fn forget(&mut self, pages: Range<u64>) {
+        let before = self.len();
+        self.pages.retain(|page| !pages.contains(page));
+        self.rent *= self.len() as f64 / before.max(1) as f64;
+    }
+
+    pub fn stay(&self) -> bool {
+        stays(self.pages.iter().copied())
+    }
+
+    /// The run of pages whose rent most exceeds `page_price` for each, in a file of `file_pages`.
+    pub fn densest(&self, now: Nanos, file_pages: u64, page_price: f64) -> Option<Zone> {
+        let (count, file_pages) = (self.len() as f64, file_pages.max(1));
+        let (each, mean_density) = (self.rent(now) / count, count / file_pages as f64);
+        let least_density = (page_price / each).max(DENSER * mean_density);
+        let mut sorted: Vec<_> = self.pages.iter().copied().collect();
+        sorted.sort_unstable();
+        // Kadane's search, in which a miss gains one and a page costs `least_density`.
+        let (mut best, mut best_gain, mut start) = (0..0, 0.0, 0);
+        for (last, page) in sorted.iter().enumerate() {
+            let gain = (last - start) as f64 - (page - sorted[start]) as f64 * least_density;
+            if gain < 0.0 {
+                start = last;
+            } else if gain > best_gain {
+                (best, best_gain) = (start..last + 1, gain);
+            }
+        }
+        let within = sorted.get(best).filter(|within| within.len() >= MIN_ZONE_MISSES)?;
+        let (low, high, misses) = (within[0], within[within.len() - 1], within.len() as f64);
+        // On average the true ends lie one gap beyond the outermost misses.
+        let gap = (high - low) / (within.len() as u64 - 1);
+        let pages = low.saturating_sub(gap)..(high + gap + 1).min(file_pages).max(high + 1);
+        let expected = (pages.end - pages.start) as f64 * mean_density;
+        let is_hot = misses * (misses / expected).ln() - (misses - expected) >= SIGNIFICANT
+            && stays(self.pages.iter().copied().filter(|page| pages.contains(page)));
+        Some(Zone { pages, rent: misses * each, is_hot })
+    }
+}

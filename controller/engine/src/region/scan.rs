@@ -1,0 +1,181 @@
+//! Readers that move forward through a file, alone or in turns, with gaps or without.
+//!
+//! The kernel reads ahead of one dense reader, by a window that may keep only a few disks busy. A scan
+//! is judged in stretches, and is *open* once its waiting has shown that streaming would be faster.
+
+use std::ops::Range;
+
+use super::price::Prices;
+use crate::event::Read;
+use crate::units::{Extent, Nanos};
+
+/// How far behind the front a read may lie, in pages: before the scan is open, and after.
+const BEHIND: [u64; 2] = [1024, 4096];
+/// The longest step is what streams in `T_disk`, within these bounds.
+const STEP: (u64, u64) = (256, 4096);
+/// A read this near the end of the one before is the kernel's to read ahead of.
+const CONTIGUOUS_PAGES: u64 = 32;
+/// A stretch spans at least this many pages, or has had the larger number of waits below.
+const STRETCH_PAGES: u64 = 128;
+/// The waits in a stretch that reads a quarter of its pages, and in one that reads fewer. The second
+/// leaves the sources of exact guesses time to take the reader first.
+const STRETCH_WAITS: [u32; 2] = [3, 12];
+/// A scan opens after so many stretches, if the last two were slow.
+const MIN_STRETCHES: u32 = 3;
+/// One fewer is enough after this many misses, by which an exact guess would have taken the reader.
+const UNGUESSED_MISSES: u32 = 24;
+/// The waiting, over the time to stream the same span, that opens a scan and that keeps it open.
+const SLOW: f64 = 1.5;
+const STILL_SLOW: f64 = 1.25;
+/// Loads run ahead by half of the way that the reader has come, or of what its waiting before would
+/// have streamed, and at most this far.
+const MAX_AHEAD: u64 = 8192;
+const IDLE_LIFE: Nanos = Nanos::millis(2000);
+
+#[derive(Debug, Default)]
+struct Stretch {
+    /// The front when it began.
+    from: u64,
+    pages: u64,
+    /// The sum of those pages' distances past `from`.
+    progress: f64,
+    waits: u32,
+    waited: f64,
+    /// A bit for each thread that waited, give or take collisions.
+    threads: u64,
+}
+
+#[derive(Debug)]
+struct Open {
+    loaded_until: u64,
+    /// The reader's wait for each page of its way before, in seconds.
+    unaided: f64,
+    readers: u32,
+}
+
+#[derive(Debug)]
+pub(super) struct Scan {
+    start: u64,
+    /// The page after the furthest that has been read.
+    front: u64,
+    /// The thread that read it.
+    leader: u32,
+    latest: Extent,
+    /// How far that read moved the front.
+    step: u64,
+    read_at: Nanos,
+    stretch: Stretch,
+    stretches: u32,
+    /// That of all stretches, for one reader.
+    waited: f64,
+    /// Since the latest read that a guess had fetched.
+    misses: u32,
+    /// The wait for each page of the latest stretch.
+    unaided: f64,
+    open: Option<Open>,
+}
+
+impl Scan {
+    pub fn new(now: Nanos, &Read { extent: read, reader, .. }: &Read) -> Self {
+        Self {
+            start: read.first,
+            front: read.end(),
+            leader: reader,
+            latest: read,
+            step: 0,
+            read_at: now,
+            stretch: Stretch { from: read.end(), ..Stretch::default() },
+            stretches: 0,
+            waited: 0.0,
+            misses: 0,
+            unaided: 0.0,
+            open: None,
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.open.is_some()
+    }
+
+    pub fn is_live(&self, now: Nanos) -> bool {
+        now - self.read_at < IDLE_LIFE
+    }
+
+    pub fn is_established(&self) -> bool {
+        self.stretches + u32::from(self.misses >= UNGUESSED_MISSES) >= MIN_STRETCHES
+    }
+
+    pub fn is_long(&self) -> bool {
+        self.front - self.start >= u64::from(MIN_STRETCHES) * STRETCH_PAGES
+    }
+
+    /// What the latest read would have cost its readers, had the scan not been open.
+    pub fn unaided_seconds(&self) -> Option<f64> {
+        self.open.as_ref().map(|open| open.unaided * f64::from(open.readers) * self.step as f64)
+    }
+
+    pub fn is_continued_by(&self, read: Extent) -> bool {
+        (self.latest.first..=self.latest.end() + CONTIGUOUS_PAGES).contains(&read.first)
+    }
+
+    pub fn takes(&self, &Read { extent, reader, .. }: &Read, prices: &Prices) -> bool {
+        let step = ((prices.miss / prices.page) as u64).clamp(STEP.0, STEP.1);
+        let behind = match self.is_open() {
+            // A thread that goes back has only looked ahead, as a search of a B-tree does.
+            false if reader == self.leader => 1,
+            open => BEHIND[usize::from(open)],
+        };
+        extent.first + behind >= self.front && extent.first <= self.front + step
+    }
+
+    pub fn add(&mut self, now: Nanos, read: &Read, wait: f64, prices: &Prices) {
+        let extent = read.extent;
+        self.step = extent.end().saturating_sub(self.front);
+        (self.front, self.latest, self.read_at) = (self.front + self.step, extent, now);
+        self.leader = if self.step > 0 { read.reader } else { self.leader };
+        if let Some(open) = &self.open {
+            if open.unaided < STILL_SLOW * prices.page {
+                *self = Self::new(now, read);
+            }
+            return;
+        }
+        self.misses = if read.missed { self.misses + u32::from(wait > 0.0) } else { 0 };
+        let stretch = &mut self.stretch;
+        let middle = extent.first as f64 + extent.pages as f64 / 2.0;
+        stretch.pages += extent.pages;
+        stretch.progress += extent.pages as f64 * (middle - stretch.from as f64);
+        if wait > 0.0 {
+            (stretch.waits, stretch.waited) = (stretch.waits + 1, stretch.waited + wait);
+            stretch.threads |= 1 << (read.reader % u64::BITS);
+        }
+        let span = self.front - stretch.from;
+        let waits = STRETCH_WAITS[usize::from(4 * stretch.pages < span || span < STRETCH_PAGES)];
+        // Reads that only wander within a small part of the file make no progress.
+        if stretch.waits < waits || stretch.progress <= 0.0 {
+            return;
+        }
+        // Readers that share a scan wait at the same time.
+        let readers = stretch.threads.count_ones();
+        let unaided = stretch.waited / f64::from(readers) / span as f64;
+        self.stretch = Stretch { from: self.front, ..Stretch::default() };
+        (self.stretches, self.waited) = (self.stretches + 1, self.waited + unaided * span as f64);
+        let unaided = unaided.min(std::mem::replace(&mut self.unaided, unaided));
+        if unaided > SLOW * prices.page && self.is_established() {
+            self.open = Some(Open { loaded_until: self.front, unaided, readers });
+        }
+    }
+
+    /// The pages to load next, once they are enough for a batch.
+    pub fn wanted(&self, most_ahead: u64, file_pages: u64, prices: &Prices) -> Option<Range<u64>> {
+        let earned = (self.front - self.start).max((self.waited / prices.page) as u64);
+        let ahead = (earned / 2).min(MAX_AHEAD).min(most_ahead);
+        let start = self.open.as_ref()?.loaded_until.max(self.front - self.step);
+        let end = (self.front + ahead).next_multiple_of(STRETCH_PAGES.min(most_ahead));
+        (end >= start + ahead / 4 && start < end.min(file_pages))
+            .then(|| start..end.min(file_pages))
+    }
+
+    pub fn extend_to(&mut self, end: u64) {
+        self.open.iter_mut().for_each(|open| open.loaded_until = end);
+    }
+}
