@@ -197,3 +197,20 @@ fn a_long_list_is_prefetched_as_the_reader_goes_with_or_without_root() {
         });
     }
 }
+
+#[test]
+fn hints_for_cached_files_are_held_back_until_the_command_needs_a_disk() {
+    in_lab(|lab| {
+        let reads: Vec<_> = (0..1500).map(|n| whole(&lab.file(&n.to_string(), PAGE))).collect();
+        let (cached, cold) = reads.split_at(1400);
+        plain_totals(lab, cached);
+        let daemon = lab.guessing_daemon(&[]);
+        let mut reader = lab.reader(&mut lab.tip_run(Some(&daemon), &lab.list("hints", &reads)));
+        reader.read(cached);
+        assert_eq!(daemon.count("/hints/accepted").unwrap(), 0);
+        reader.read(&cold[..1]);
+        until_cached(&cold[99].path, PAGE);
+        assert_eq!(daemon.count("/hints/accepted").unwrap(), 99);
+        reader.finish();
+    });
+}

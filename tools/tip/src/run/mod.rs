@@ -1,5 +1,6 @@
 //! `tip run`.
 
+mod cached;
 mod hints_file;
 mod router;
 mod rules_file;
@@ -21,6 +22,7 @@ use tip_daemon::text::printable;
 use tip_hint::{Pattern, Rules};
 
 use crate::wrap::{Launcher, Wrapped, tasks};
+use cached::Cached;
 use router::Router;
 pub use speculate::cage;
 
@@ -110,10 +112,11 @@ fn help(launcher: Launcher, wrapped: Wrapped, work: Work) -> Result<ExitCode> {
     let feeder = Arc::clone(&router);
     let arguments = if rules.is_some() || speculate { Vec::new() } else { command[1..].to_vec() };
     let feed = std::thread::Builder::new().name("tip-hints".into()).spawn(move || {
-        let mut started = Some(&progress);
+        let (mut started, mut cached) = (Some(&progress), Cached::default());
         let mut send = |hints: Vec<Hint>| {
-            feeder.send(hints);
-            started.take().map(|progress| progress.send(()));
+            let mut start = || _ = started.take().map(|progress| progress.send(()));
+            feeder.send(cached.filter(hints, &feeder, &mut start));
+            start();
             feeder.wait_for_room();
         };
         match list {
@@ -135,7 +138,7 @@ fn help(launcher: Launcher, wrapped: Wrapped, work: Work) -> Result<ExitCode> {
             batches.take_while(|_| !feeder.is_closed()).for_each(send);
         }
     });
-    feed.or_warn("the command gets no hints");
+    let feed = feed.or_warn("the command gets no hints");
     // The command starts whether or not they are ready.
     let _ = feeding.recv_timeout(HEAD_START);
     router.prepare();
@@ -151,6 +154,7 @@ fn help(launcher: Launcher, wrapped: Wrapped, work: Work) -> Result<ExitCode> {
         prepared.map(|ready| ready.start(command.into(), running.pid, Arc::clone(&router)));
     while !running.has_ended(PollTimeout::NONE)? {}
     router.close();
+    feed.inspect(|feed| feed.thread().unpark());
     drop(speculation);
     if let Some(name) = name {
         while feeding.recv_timeout(if piped { PIPE_PATIENCE } else { Duration::MAX }).is_ok() {}

@@ -115,6 +115,12 @@ impl Router {
         embedded.as_ref().inspect(|embedded| embedded.follow(pid));
     }
 
+    /// Whether the command has read anything from a disk.
+    pub fn command_has_missed(&self) -> bool {
+        let child = self.own.lock().expect("no holder panics").1;
+        child.is_some_and(|pid| tip_daemon::progress::Tree::of(pid).reads().from_disk > 0)
+    }
+
     fn backlogs(&self) -> impl Iterator<Item = Backlog> {
         let embedded = self.own.lock().expect("no holder panics").0.clone();
         let daemon = self
