@@ -192,3 +192,20 @@ fn plain_disks_keep_the_order_of_a_sorted_batch() {
     assert_eq!(plain.disk_reads, promoting.disk_reads);
     assert!(plain.elapsed_seconds < 0.9 * promoting.elapsed_seconds, "{plain:?} {promoting:?}");
 }
+
+#[test]
+fn regions_speed_up_random_reads_that_fit_and_leave_alone_those_that_do_not() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let text: String = (0..4000).map(|_| format!("{} 1 0 0\n", random.u64(..100_000))).collect();
+    let both = |cache| {
+        [Policy::Lru, Policy::Region]
+            .map(|policy| replay(text.as_bytes(), Format::Arc, cache, 8, policy).unwrap())
+    };
+    let [lru, region] = both(200_000);
+    assert!(
+        region.misses < 400 && region.elapsed_seconds < lru.elapsed_seconds / 5.0,
+        "{lru:?} {region:?}"
+    );
+    let [lru, region] = both(10_000);
+    assert_eq!((region.prefetches, region.misses), (0, lru.misses));
+}

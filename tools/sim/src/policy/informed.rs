@@ -12,7 +12,7 @@ use crate::input::{DEVICE, Op, blocks_of};
 use crate::machine::{Cause, Hardware, Machine};
 
 /// A plan that evicts this many blocks may have left more to evict.
-const LARGE_EVICTION: u64 = 256;
+pub(super) const LARGE_EVICTION: u64 = 256;
 
 /// One of the engine's prefetches, which may take several requests.
 struct Flight {
@@ -31,16 +31,19 @@ pub(super) struct Informed {
     flights: Slab<Flight>,
 }
 
+pub(super) fn engine_for(hardware: Hardware) -> Engine {
+    let (cluster_pages, budget) = (hardware.stripe_blocks, Config::budgeted(hardware.cache_blocks));
+    let mut engine = Engine::new(Config { block_shift: 0, cluster_pages, ..budget });
+    let service = Some(hardware.disk + Nanos(hardware.seek.0 / 2));
+    let striping = Striping { disks: hardware.disks, service, skew: 1.0 };
+    engine.striped(DEVICE, (!hardware.plain).then_some(striping));
+    engine
+}
+
 impl Informed {
     pub fn new(hardware: Hardware) -> Self {
-        let (cluster_pages, budget) =
-            (hardware.stripe_blocks, Config::budgeted(hardware.cache_blocks));
-        let mut engine = Engine::new(Config { block_shift: 0, cluster_pages, ..budget });
-        let service = Some(hardware.disk + Nanos(hardware.seek.0 / 2));
-        let striping = Striping { disks: hardware.disks, service, skew: 1.0 };
-        engine.striped(DEVICE, (!hardware.plain).then_some(striping));
         Self {
-            engine,
+            engine: engine_for(hardware),
             streams: HashMap::default(),
             threads: HashMap::default(),
             flights: Slab::new(),

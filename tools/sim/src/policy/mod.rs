@@ -2,6 +2,7 @@
 
 mod belady;
 mod informed;
+mod regions;
 mod scheme;
 mod windowed;
 
@@ -12,7 +13,7 @@ use serde::Serialize;
 use crate::input::{Op, Trace};
 use crate::machine::{Hardware, Machine};
 
-/// The policies. The last five are from section 3.2.1 of Suneja's thesis.
+/// The policies. The five from `NoHolds` on are from section 3.2.1 of Suneja's thesis.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Policy {
@@ -34,6 +35,8 @@ pub enum Policy {
     AdaptWin,
     /// Adapts both when and how far it refills, and lets misses go first
     PAdaptWin,
+    /// The engine with no hints, so that it can only load regions
+    Region,
 }
 
 impl std::fmt::Display for Policy {
@@ -67,6 +70,7 @@ impl Policy {
         Ok(match self {
             Self::Belady => Box::new(belady::Belady::new(trace)?),
             Self::Tip => Box::new(informed::Informed::new(hardware)),
+            Self::Region => Box::new(regions::Regions::new(hardware)),
             _ => Box::new(windowed::Windowed::new(self, hardware)),
         })
     }
