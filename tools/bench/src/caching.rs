@@ -22,17 +22,14 @@ pub fn measure() -> Result<Table> {
     let mut table = Table::new(title, "Share of the file read from disk");
     let path = stage.data().join("loop");
     reads::write_file(&path, FILE_BYTES, 1)?;
-    let (size, config) = (CACHE_BYTES.to_string(), stage.scratch("tip.toml"));
+    let size = CACHE_BYTES.to_string();
     for (name, infers, disclosed) in
         [("LRU", false, false), ("Discovered", true, false), ("Disclosed", true, true)]
     {
-        std::fs::write(&config, format!("sources.loop = {infers}\nsources.history = {infers}\n"))?;
         eprintln!("A loop: {name}");
         stage.cold()?;
-        let daemon = Daemon::start(
-            &stage.data(),
-            &["--cache-size", &size, "--config", config.to_str().context("its path is text")?],
-        )?;
+        let off = if infers { &[] } else { Daemon::SOURCES };
+        let daemon = Daemon::start_without(off, &stage.data(), &["--cache-size", &size])?;
         let (file, mut buffer, start) = (File::open(&path)?, vec![0; 64 << 10], Instant::now());
         if disclosed {
             tip_hint::hint(&file, &Pattern::whole_file().repeat(PASSES))?;

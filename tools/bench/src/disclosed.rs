@@ -194,6 +194,40 @@ pub fn own_disk() -> Result<Table> {
     Ok(table)
 }
 
+/// Hints that are mostly for data that is cached.
+pub fn mostly_cached() -> Result<Table> {
+    let mut stage = Stage::emulated()?;
+    let mut table =
+        Table::new(format!("Hints for cached data, on {}", stage.describe()), "Workload");
+    let data = volume(&stage, 0)?;
+    let sphinx = |flags: &[&str]| {
+        let start = [built("tip-workload")?.into(), "sphinx".into(), data.clone().into()];
+        let command = start.into_iter().chain(flags.iter().map(Into::into)).collect();
+        anyhow::Ok(Case {
+            name: "Sphinx's pattern".into(),
+            command,
+            data: data.clone(),
+            ..Case::default()
+        })
+    };
+    let mut row =
+        sphinx(&[])?.race(&mut stage, &[Way::Plain, Way::Cached, Way::Daemon], &mut table)?;
+    let hinting = sphinx(&["--hints"])?;
+    row.add(&mut table, "With hints", || hinting.run_cold(&mut stage, Way::Daemon))?;
+
+    let files = crate::defaults::files::dataset(&mut stage, "5,000 cached files")?;
+    let files = Case {
+        hints: Some(files.reads.clone()),
+        warm_up: Some(files.command.clone()),
+        stays_cached: true,
+        ..files
+    };
+    let mut row = files.race(&mut stage, &[Way::Plain, Way::Daemon], &mut table)?;
+    row.add(&mut table, "With hints", || files.run_cold(&mut stage, Way::TipRunWithDaemon))?;
+    row.add(&mut table, "With hints, no daemon", || files.run_cold(&mut stage, Way::TipRun))?;
+    Ok(table)
+}
+
 /// Adds grep to the tour.
 pub fn demo(stage: &mut Stage, table: &mut Table) -> Result<()> {
     copy_sources(stage)?;

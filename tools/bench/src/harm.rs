@@ -6,9 +6,10 @@ use std::process::Stdio;
 use anyhow::{Result, ensure};
 use tip_rig::{Daemon, Postgres, command, output_of};
 
+use crate::defaults::files::page_reader;
 use crate::inferred::reader;
-use crate::race::{Case, Run, Way, against};
-use crate::sample::Sample;
+use crate::race::{Case, Run, Way, is_chosen};
+use crate::sample::{Sample, seconds};
 use crate::schema::{Cluster, PLAIN_PLANS, ROWS, Sqlite, script};
 use crate::stage::Stage;
 use crate::table::Table;
@@ -25,10 +26,8 @@ fn statements(count: usize, statement: impl Fn(u64) -> String) -> String {
     (0..count).map(|_| statement(2 * random.u64(1..ROWS)) + ";\n").collect()
 }
 
-/// `TIP_BENCH_ROWS` may list words, of which a row's name must have one.
 pub fn is_wanted(row: &str) -> bool {
-    std::env::var("TIP_BENCH_ROWS")
-        .map_or(true, |words| words.split(',').any(|word| row.contains(word)))
+    is_chosen("TIP_BENCH_ROWS", row)
 }
 
 /// Runs without the daemon and with it, in turns.
@@ -73,7 +72,7 @@ pub fn take_turns(
         speeds: plain.iter().zip(tip).map(|(plain, tip)| plain.seconds / tip.seconds).collect(),
         bytes: bytes(tip) / bytes(plain),
     };
-    eprintln!("{} plain; {} with tip", against(turns.plain_seconds, None), turns.speed());
+    eprintln!("{} plain; {} with tip", seconds(turns.plain_seconds), turns.speed());
     Ok(turns)
 }
 
@@ -93,7 +92,7 @@ fn compare(case: &Case, stage: &mut Stage, same_output: bool, table: &mut Table)
     Ok(())
 }
 
-fn pgbench(cluster: &Cluster, options: &[&str]) -> Result<Vec<OsString>> {
+pub fn pgbench(cluster: &Cluster, options: &[&str]) -> Result<Vec<OsString>> {
     let client = cluster.0.borrow().client("pgbench")?;
     Ok(client.into_iter().chain(options.iter().chain(&["postgres"]).map(Into::into)).collect())
 }
@@ -115,13 +114,11 @@ pub fn measure() -> Result<Table> {
         ),
         ("a sequential scan", "select sum(length(pad)) from t;".into()),
     ] {
-        let plans = if name.contains("sequential") { "reset all;" } else { "" };
-        compare(
-            &cluster.script(&stage, name, &format!("{plans}{text}"))?,
-            &mut stage,
-            true,
-            &mut table,
-        )?;
+        let case = match name.contains("sequential") {
+            true => cluster.unforced(name, &[&text])?,
+            false => cluster.script(&stage, name, &text)?,
+        };
+        compare(&case, &mut stage, true, &mut table)?;
         compare(&database.script(&stage, name, &text)?, &mut stage, true, &mut table)?;
     }
     let mapped = "pragma mmap_size = 2000000000; select sum(length(pad)) from t;";
@@ -134,6 +131,17 @@ pub fn measure() -> Result<Table> {
     let mut random = fastrand::Rng::with_seed(8);
     let offsets = (0..1000).map(|_| random.u64(..1 << 16) * 8192);
     compare(&reader(&stage, "Uniform random reads", offsets)?, &mut stage, true, &mut table)?;
+
+    for (name, mebibytes, count, cache_size) in [
+        ("300 random reads of 3 GiB", 3072, 300, None),
+        ("Uniform reads of ten times the cache", 640, 2000, Some("64M")),
+    ] {
+        if is_wanted(name) {
+            let offsets = (0..count).map(|_| random.u64(..mebibytes << 8) << 12);
+            let case = Case { cache_size, ..page_reader(&mut stage, name, mebibytes, offsets)? };
+            compare(&case, &mut stage, true, &mut table)?;
+        }
+    }
 
     let load = cluster.case("", pgbench(&cluster, &["-iq", PGBENCH_SCALE])?);
     load.prepare(&mut stage)?;

@@ -43,7 +43,7 @@ pub fn inside() -> Result<Table> {
             command.args(["run", "--hints", "list", "--socket"]).arg(daemon.socket()).arg(&reader);
         }
         command.arg("list");
-        row.add_median(&mut table, column, || {
+        row.add(&mut table, column, || {
             reads::drop_cache(&path)?;
             let (start, output) = (Instant::now(), output_of(&mut command)?);
             Ok(Run { seconds: start.elapsed().as_secs_f64(), bytes: 0, output })

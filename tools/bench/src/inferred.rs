@@ -1,7 +1,5 @@
 //! Programs whose reads tip has to work out for itself.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use nix::sys::signal::Signal;
 use tip_rig::reads::{self, Read};
@@ -10,7 +8,7 @@ use tip_rig::{Daemon, Media, Postgres, built};
 use crate::disclosed::volume;
 use crate::oracle::rehearse;
 use crate::race::{Case, Row, Way};
-use crate::schema::{Cluster, Sqlite};
+use crate::schema::{Cluster, Sqlite, postgres_18};
 use crate::stage::Stage;
 use crate::table::{Table, cold_on};
 
@@ -47,19 +45,12 @@ pub fn postgres() -> Result<Table> {
         race(cluster.query(name, &[&query])?, &mut stage, &mut table)?;
     }
     let warm_up = Some(cluster.query("", &["select pg_prewarm('t_k')"])?.command);
-    let name = "PostgreSQL: index in shared_buffers only".into();
+    let name = "PostgreSQL: index in shared_buffers only (forced plan)".into();
     race(Case { name, warm_up, ..ascending }, &mut stage, &mut table)?;
 
-    let Some(programs) =
-        std::env::var_os("TIP_POSTGRES_18_BIN").map(PathBuf::from).filter(|folder| folder.is_dir())
-    else {
-        eprintln!(
-            "PostgreSQL 18 is left out: TIP_POSTGRES_18_BIN does not name its programs' folder"
-        );
-        return Ok(table);
-    };
+    let Some(programs) = postgres_18() else { return Ok(table) };
     let cluster = Cluster::load(&mut stage, &programs, "postgres-18")?;
-    let name = "PostgreSQL 18, asynchronous I/O: ascending".into();
+    let name = "PostgreSQL 18, asynchronous I/O: ascending (forced plan)".into();
     race(Case { name, ..cluster.query("", &[&range_query()])? }, &mut stage, &mut table)?;
     Ok(table)
 }
@@ -147,15 +138,4 @@ pub fn media() -> Result<Table> {
         race(Sqlite::load(&mut stage)?.query(&name, &query), &mut stage, &mut table)?;
     }
     Ok(table)
-}
-
-/// Adds the databases to the tour.
-pub fn demo(stage: &mut Stage, table: &mut Table) -> Result<()> {
-    let (name, query) = ("a range of 2,000 rows, never seen before", range_query());
-    let cluster = Cluster::load(stage, &Postgres::programs()?, "postgres")?;
-    for case in [cluster.query(name, &[&query])?, Sqlite::load(stage)?.query(name, &query)] {
-        let mut row = case.race(stage, &[Way::Plain], table)?;
-        row.add(table, "With tip", || case.run_cold(stage, Way::Daemon))?;
-    }
-    Ok(())
 }

@@ -2,6 +2,7 @@
 
 mod caching;
 mod costs;
+mod defaults;
 mod disclosed;
 mod engine;
 mod harm;
@@ -35,7 +36,23 @@ enum Part {
     Soak,
     /// The README's picture of `tip top`. Nor is this
     Picture,
-    /// First-time index scans in PostgreSQL
+    /// TPC-H on PostgreSQL, with default settings
+    TpchPostgres,
+    /// The same on SQLite
+    TpchSqlite,
+    /// Point reads of four stores after a restart
+    Stores,
+    /// Everyday queries in PostgreSQL
+    Plans,
+    /// Hot sets, a data loader and a mapped file
+    Files,
+    /// Random reads beside the loading of a region
+    Yielding,
+    /// tip's estimates of its gain, beside a stopwatch
+    Estimates,
+    /// The paper's speech recogniser, and hints for files that are cached
+    Sphinx,
+    /// First-time index scans in PostgreSQL, with forced plans
     Postgres,
     /// First-time queries in SQLite
     Sqlite,
@@ -96,6 +113,9 @@ enum Part {
 }
 
 /// Measures tip against baselines in the same run. Needs root
+///
+/// TIP_BENCH_ROWS and TIP_BENCH_COLUMNS may list words, of which a row's or a column's name must have one.
+/// TIP_BENCH_DISKS may list hdd, ssd and own, and TIP_BENCH_RUNS sets the runs in a median.
 #[derive(Parser)]
 struct Options {
     /// What to measure [default: everything]
@@ -107,9 +127,9 @@ fn demo() -> Result<Table> {
         eprintln!("Using a temporary folder on the real disk: {error:#}");
         Stage::own_disk()
     })?;
-    let mut table = cold_on("Unmodified programs", &stage);
+    let mut table = cold_on("Unmodified programs with default settings", &stage);
     match tip_ebpf::check_support() {
-        Ok(()) => inferred::demo(&mut stage, &mut table)?,
+        Ok(()) => defaults::demo(&mut stage, &mut table)?,
         Err(error) => eprintln!("The databases are left out: {error}"),
     }
     disclosed::demo(&mut stage, &mut table)?;
@@ -139,6 +159,19 @@ fn main() -> Result<()> {
                 println!("{}", picture::take()?);
                 continue;
             }
+            Part::TpchPostgres | Part::TpchSqlite | Part::Stores | Part::Plans | Part::Files => {
+                defaults::on_each(match part {
+                    Part::TpchPostgres => defaults::tpch::postgres,
+                    Part::TpchSqlite => defaults::tpch::sqlite,
+                    Part::Stores => defaults::stores::measure,
+                    Part::Plans => defaults::plans::measure,
+                    _ => defaults::files::measure,
+                })?;
+                continue;
+            }
+            Part::Yielding => defaults::neighbour::measure(),
+            Part::Estimates => defaults::estimates::measure(),
+            Part::Sphinx => disclosed::mostly_cached(),
             Part::Postgres => inferred::postgres(),
             Part::Sqlite => inferred::sqlite(),
             Part::Join => inferred::join(),

@@ -2,19 +2,23 @@
 
 use std::cell::RefCell;
 use std::ffi::OsString;
+use std::num::NonZero;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use tip_rig::{Daemon, Postgres, built, command, output_of};
 
+use crate::sample::Sample;
 use crate::stage::Stage;
 use crate::table::Table;
 
 const LARGE_READAHEAD_KB: u64 = 4096;
-/// A run shorter than this is the median of three.
-const REPEAT_BELOW_SECONDS: f64 = 3.0;
+/// A cell is the median of at least this many runs, unless `TIP_BENCH_RUNS` says otherwise.
+const RUNS: usize = 3;
+/// Short runs are repeated until they have taken this long, or are this many.
+const ENOUGH: (f64, usize) = (2.0, 9);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Way {
@@ -22,6 +26,8 @@ pub enum Way {
     LargeReadahead,
     /// Loads the files whole first. That time counts.
     Vmtouch,
+    /// The same, but that time does not count.
+    Cached,
     /// Asks for the exact reads, all at once, beside the program.
     Oracle,
     /// Another program that gives the same lines, in any order.
@@ -39,7 +45,8 @@ impl Way {
         match self {
             Self::Plain => "Plain Linux",
             Self::LargeReadahead => "4 MiB readahead",
-            Self::Vmtouch => "vmtouch",
+            Self::Vmtouch => "vmtouch first",
+            Self::Cached => "Already cached",
             Self::Oracle => "Oracle",
             Self::Rival(name, _) => name,
             Self::TipRun => "tip run",
@@ -72,6 +79,10 @@ pub struct Case<'a> {
     pub stays_cached: bool,
     /// The emulated array's readahead, if not the default.
     pub readahead_kb: Option<u64>,
+    /// The most that may be cached. A daemon with every source off enforces it for the baselines.
+    pub cache_size: Option<&'a str>,
+    /// Only the lines of its output that have this are results, from there on.
+    pub result_marker: Option<&'a str>,
 }
 
 pub struct Run {
@@ -81,22 +92,42 @@ pub struct Run {
     pub output: String,
 }
 
-/// A time, and how many times faster than `plain` it is.
-pub fn against(seconds: f64, plain: Option<f64>) -> String {
-    let digits = if seconds < 1.0 { 3 } else { 2 };
-    let gain = plain.map(|plain| format!(" ({:.2}x)", plain / seconds));
-    format!("{seconds:.digits$} s{}", gain.unwrap_or_default())
+/// Whether the variable `name` is unset, or lists words of which `text` has one.
+pub fn is_chosen(name: &str, text: &str) -> bool {
+    std::env::var(name).map_or(true, |words| words.split(',').any(|word| text.contains(word)))
+}
+
+/// The fewest and the most runs in a median.
+pub fn runs_in_median() -> Result<(usize, usize)> {
+    let asked = std::env::var("TIP_BENCH_RUNS").ok().map(|runs| runs.parse::<NonZero<usize>>());
+    let asked = asked.transpose().context("TIP_BENCH_RUNS must be a number of runs")?;
+    Ok(asked.map_or((RUNS, ENOUGH.1), |runs| (runs.get(), runs.get())))
+}
+
+/// Repeats a run. Returns the seconds of all, and the one in the middle.
+fn repeat(mut run: impl FnMut() -> Result<Run>) -> Result<(Sample, Run)> {
+    let (least, most) = runs_in_median()?;
+    let mut runs = Vec::<Run>::new();
+    let is_short = |runs: &[Run]| runs.iter().map(|run| run.seconds).sum::<f64>() < ENOUGH.0;
+    while runs.len() < least || (runs.len() < most && is_short(&runs)) {
+        runs.push(run()?);
+    }
+    ensure!(runs.iter().all(|run| run.output == runs[0].output), "the output differs");
+    runs.sort_by(|one, other| one.seconds.total_cmp(&other.seconds));
+    Ok((runs.iter().map(|run| run.seconds).collect(), runs.swap_remove(runs.len() / 2)))
 }
 
 /// A row of a table. Its first cell is the one that the others are compared with.
 pub struct Row {
     name: String,
-    first: Option<Run>,
+    first: Option<(Sample, Run)>,
+    /// Each column, with its median and the bytes that it read.
+    pub cells: Vec<(String, f64, u64)>,
 }
 
 impl Row {
     pub fn new(name: &str) -> Self {
-        Self { name: name.into(), first: None }
+        Self { name: name.into(), first: None, cells: Vec::new() }
     }
 
     pub fn add(
@@ -105,44 +136,23 @@ impl Row {
         column: &str,
         run: impl FnMut() -> Result<Run>,
     ) -> Result<()> {
-        self.add_repeating(REPEAT_BELOW_SECONDS, table, column, run)
-    }
-
-    /// The same, but with three runs however long they take.
-    pub fn add_median(
-        &mut self,
-        table: &mut Table,
-        column: &str,
-        run: impl FnMut() -> Result<Run>,
-    ) -> Result<()> {
-        self.add_repeating(f64::MAX, table, column, run)
-    }
-
-    fn add_repeating(
-        &mut self,
-        below_seconds: f64,
-        table: &mut Table,
-        column: &str,
-        mut run: impl FnMut() -> Result<Run>,
-    ) -> Result<()> {
-        eprint!("{}, {column}: ", self.name);
-        let mut runs = vec![run()?];
-        while runs[0].seconds < below_seconds && runs.len() < 3 {
-            runs.push(run()?);
+        if !is_chosen("TIP_BENCH_COLUMNS", column) {
+            return Ok(());
         }
-        let expected = &self.first.as_ref().unwrap_or(&runs[0]).output;
-        ensure!(runs.iter().all(|run| run.output == *expected), "the output differs");
-        runs.sort_by(|one, other| one.seconds.total_cmp(&other.seconds));
-        let middle = runs.swap_remove(runs.len() / 2);
-        let text = against(middle.seconds, self.first.as_ref().map(|first| first.seconds));
-        eprintln!("{text}");
+        eprint!("{}, {column}: ", self.name);
+        let (seconds, middle) = repeat(run)?;
+        let first = self.first.as_ref();
+        ensure!(first.is_none_or(|(_, first)| first.output == middle.output), "the output differs");
+        let text = seconds.seconds_against(first.map(|(first, _)| first.median()));
+        eprintln!("{text}, {} MB", middle.bytes / 1_000_000);
         table.set(&self.name, column, text);
-        self.first.get_or_insert(middle);
+        self.cells.push((column.into(), seconds.median(), middle.bytes));
+        self.first.get_or_insert((seconds, middle));
         Ok(())
     }
 
     fn expects(&self) -> &str {
-        self.first.as_ref().map_or("", |first| &first.output)
+        self.first.as_ref().map_or("", |(_, first)| &first.output)
     }
 }
 
@@ -183,9 +193,18 @@ impl Case<'_> {
         self.server.iter().try_for_each(|server| server.borrow_mut().stop())
     }
 
+    /// A new daemon, with these sources off.
+    pub fn daemon(&self, stage: &Stage, off: &[&str]) -> Result<Daemon> {
+        let flags: Vec<_> =
+            self.cache_size.iter().flat_map(|size| ["--cache-size", size]).collect();
+        Daemon::start_without(off, &stage.data(), &flags)
+    }
+
     pub fn run_cold(&self, stage: &mut Stage, way: Way) -> Result<Run> {
         let managed = matches!(way, Way::Daemon | Way::TipRunWithDaemon);
-        let daemon = managed.then(|| Daemon::start(&stage.data(), &[])).transpose()?;
+        let off = if managed { &[] } else { Daemon::SOURCES };
+        let daemon = (managed || self.cache_size.is_some()).then(|| self.daemon(stage, off));
+        let daemon = daemon.transpose()?;
         self.run_beside(stage, way, daemon.as_ref())
     }
 
@@ -198,14 +217,15 @@ impl Case<'_> {
         let socket = daemon.map_or_else(|| stage.scratch("no-socket"), Daemon::socket);
         let mut command = self.command(way, socket)?;
         let mut oracle = Command::new(built("tip-reader")?);
+        let vmtouch =
+            || output_of(Command::new("vmtouch").args(["-tq", "-m", "100G"]).arg(&self.data));
         self.prepare(stage)?;
+        (way == Way::Cached).then(vmtouch).transpose()?;
         stage.slow_down()?;
 
         let start = Instant::now();
         let oracle = (way == Way::Oracle).then(|| oracle.arg("--oracle").arg(&self.reads).spawn());
-        if way == Way::Vmtouch {
-            output_of(Command::new("vmtouch").args(["-tq", "-m", "100G"]).arg(&self.data))?;
-        }
+        (way == Way::Vmtouch).then(vmtouch).transpose()?;
         let output = output_of(&mut command)?;
         let seconds = start.elapsed().as_secs_f64();
         if let Some(oracle) = oracle {
@@ -217,6 +237,10 @@ impl Case<'_> {
             eprintln!("\n{}", daemon.status()?);
         }
         self.finish(stage)?;
+        let results =
+            |marker| output.lines().filter_map(|line| Some(&line[line.find(marker)?..])).collect();
+        let output = self.result_marker.map_or_else(|| output.clone(), results);
+        ensure!(self.result_marker.is_none() || !output.is_empty(), "it printed no result");
         Ok(Run { seconds, bytes, output })
     }
 

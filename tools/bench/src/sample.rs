@@ -21,10 +21,30 @@ impl Sample {
         self.0[self.0.len() * 99 / 100]
     }
 
-    /// The median and the quartiles of ratios. Of fewer than four, those are the extremes.
-    pub fn ratios(&self) -> String {
+    /// Of fewer than four values, these are the extremes.
+    fn quartiles(&self) -> (f64, f64) {
         let quarter = self.0.len() / 4;
-        let (low, high) = (self.0[quarter], self.0[self.0.len() - 1 - quarter]);
+        (self.0[quarter], self.0[self.0.len() - 1 - quarter])
+    }
+
+    /// The median and the quartiles of ratios.
+    pub fn ratios(&self) -> String {
+        let (low, high) = self.quartiles();
         format!("{:.2}x ({low:.2} to {high:.2})", self.median())
     }
+
+    /// The median time, half of the range between the quartiles, and the speed against `plain`.
+    pub fn seconds_against(&self, plain: Option<f64>) -> String {
+        let ((low, high), median) = (self.quartiles(), self.median());
+        format!("{} ±{:.0}%{}", seconds(median), 50.0 * (high - low) / median, gain(median, plain))
+    }
+}
+
+pub fn seconds(seconds: f64) -> String {
+    format!("{seconds:.0$} s", if seconds < 1.0 { 3 } else { 2 })
+}
+
+/// How many times faster than `plain` a time is.
+pub fn gain(seconds: f64, plain: Option<f64>) -> String {
+    plain.map(|plain| format!(" ({:.2}x)", plain / seconds)).unwrap_or_default()
 }

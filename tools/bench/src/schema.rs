@@ -32,13 +32,30 @@ pub fn script(stage: &Stage, text: &str) -> Result<PathBuf> {
     Ok(path)
 }
 
+/// The programs of PostgreSQL 18, if `TIP_POSTGRES_18_BIN` names their folder.
+pub fn postgres_18() -> Option<PathBuf> {
+    let folder =
+        std::env::var_os("TIP_POSTGRES_18_BIN").map(PathBuf::from).filter(|is| is.is_dir());
+    if folder.is_none() {
+        eprintln!(
+            "PostgreSQL 18 is left out: TIP_POSTGRES_18_BIN does not name its programs' folder"
+        );
+    }
+    folder
+}
+
 pub struct Cluster(pub RefCell<Postgres>);
 
 impl Cluster {
-    pub fn load(stage: &mut Stage, programs: &Path, folder: &str) -> Result<Self> {
+    /// An empty cluster, which is running.
+    pub fn create(stage: &mut Stage, programs: &Path, folder: &str) -> Result<Self> {
         eprintln!("Loading PostgreSQL from {}", programs.display());
         stage.hurry()?;
-        let cluster = Self(Postgres::create(programs, &stage.data().join(folder))?.into());
+        Ok(Self(Postgres::create(programs, &stage.data().join(folder))?.into()))
+    }
+
+    pub fn load(stage: &mut Stage, programs: &Path, folder: &str) -> Result<Self> {
+        let cluster = Self::create(stage, programs, folder)?;
         cluster.0.borrow().run(&[
             "select setseed(0.5); set work_mem = '256MB'; set maintenance_work_mem = '256MB'",
             &format!(
@@ -58,12 +75,22 @@ impl Cluster {
             name: format!("PostgreSQL: {name}"),
             command,
             server: Some(&self.0),
+            data: self.0.borrow().data().join("base/5"),
             ..Case::default()
         }
     }
 
+    /// With the planner's own plans.
+    pub fn unforced(&self, name: &str, statements: &[&str]) -> Result<Case<'_>> {
+        Ok(self.case(name, self.0.borrow().psql(statements)?))
+    }
+
+    /// With forced plans.
     pub fn query(&self, name: &str, statements: &[&str]) -> Result<Case<'_>> {
-        Ok(self.case(name, self.0.borrow().psql(&[&[PLAIN_PLANS], statements].concat())?))
+        Ok(self.case(
+            &format!("{name} (forced plan)"),
+            self.0.borrow().psql(&[&[PLAIN_PLANS], statements].concat())?,
+        ))
     }
 
     pub fn script(&self, stage: &Stage, name: &str, text: &str) -> Result<Case<'_>> {
@@ -73,7 +100,7 @@ impl Cluster {
     }
 }
 
-pub struct Sqlite(PathBuf);
+pub struct Sqlite(pub PathBuf);
 
 impl Sqlite {
     /// `t_k` is built afterwards. `t_name` grows with the table, and so is fragmented.
@@ -95,7 +122,7 @@ impl Sqlite {
 
     pub fn query(&self, name: &str, statement: &str) -> Case<'static> {
         let command = vec!["sqlite3".into(), self.0.clone().into(), statement.into()];
-        Case { name: format!("SQLite: {name}"), command, ..Case::default() }
+        Case { name: format!("SQLite: {name}"), command, data: self.0.clone(), ..Case::default() }
     }
 
     pub fn script(&self, stage: &Stage, name: &str, text: &str) -> Result<Case<'static>> {

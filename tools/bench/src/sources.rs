@@ -8,11 +8,11 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use tip_rig::reads::{self, Read};
-use tip_rig::{Daemon, Mpi, Sharing, built, command, output_of};
+use tip_rig::{Mpi, Sharing, built, command, output_of};
 
 use crate::disclosed::{copy_sources, in_folder_order, volume};
 use crate::oracle::rehearse;
-use crate::race::{Case, Row, Way, against};
+use crate::race::{Case, Way};
 use crate::sample::Sample;
 use crate::stage::Stage;
 use crate::table::{Table, cold_on};
@@ -28,8 +28,8 @@ fn words(words: &[&dyn AsRef<OsStr>]) -> Vec<OsString> {
     words.iter().map(|word| word.as_ref().into()).collect()
 }
 
-/// The median times of a command without tip and with it, in turns, all from the cache.
-fn warm(stage: &Stage, case: &Case) -> Result<[f64; 2]> {
+/// The times of a command without tip and with it, in turns, all from the cache.
+fn warm(stage: &Stage, case: &Case) -> Result<[Sample; 2]> {
     let mut times = [vec![], vec![]];
     let expected = output_of(&mut command(&case.command))?;
     for _ in 0..WARM_ROUNDS {
@@ -39,7 +39,7 @@ fn warm(stage: &Stage, case: &Case) -> Result<[f64; 2]> {
             times.push(start.elapsed().as_secs_f64());
         }
     }
-    Ok(times.map(|times| Sample::from_iter(times).median()))
+    Ok(times.map(Sample::from_iter))
 }
 
 pub fn speculation() -> Result<Table> {
@@ -69,8 +69,8 @@ pub fn speculation() -> Result<Table> {
         let case = case(name, command);
         case.race(&mut stage, &ways, &mut table)?;
         let ([plain, tip], row) = (warm(&stage, &case)?, format!("{name}, cached"));
-        table.set(&row, Way::Plain.name(), against(plain, None));
-        table.set(&row, Way::TipRun.name(), against(tip, Some(plain)));
+        table.set(&row, Way::Plain.name(), plain.seconds_against(None));
+        table.set(&row, Way::TipRun.name(), tip.seconds_against(Some(plain.median())));
     }
     let chase = words(&[&built("tip-workload")?, &"chase", &volume(&stage, 0)?, &"1000"]);
     let mut chase = case("Pointer chaser", chase);
@@ -142,24 +142,9 @@ fn multiply(stage: &mut Stage, shape: [u64; 3], table: &mut Table) -> Result<()>
     let run_flags = words(&[&"--rules", &rules]);
     let mut case = Case { name, command, run_flags, ..Case::default() };
     rehearse(&mut case, stage)?;
-    // With every source off the daemon only evicts, as a memory limit would.
-    let off = stage.scratch("off.toml");
-    let sources = ["hints", "postgresql", "sqlite", "pattern", "loop", "history"];
-    std::fs::write(&off, sources.map(|name| format!("sources.{name} = false\n")).concat())?;
-    let inert = ["--config", off.to_str().context("its path is text")?];
-    let mut row = Row::new(&case.name);
-    for (way, flags) in [
-        (Way::Plain, &inert[..]),
-        (Way::Daemon, &[]),
-        (Way::Oracle, &inert),
-        (Way::TipRunWithDaemon, &[]),
-    ] {
-        row.add(table, way.name(), || {
-            let flags = [&["--cache-size", SMALL_CACHE], flags].concat();
-            let daemon = Daemon::start(&stage.data(), &flags)?;
-            case.run_beside(stage, way, Some(&daemon))
-        })?;
-    }
+    let ways = [Way::Plain, Way::Daemon, Way::Oracle, Way::TipRunWithDaemon];
+    let mut row =
+        Case { cache_size: Some(SMALL_CACHE), ..case.clone() }.race(stage, &ways, table)?;
     row.add(table, "Plain, with all the memory", || case.run_cold(stage, Way::Plain))?;
     Ok(())
 }

@@ -9,6 +9,8 @@ use tempfile::TempDir;
 use tip_rig::{FileSystem, Media, Rig, reads};
 use walkdir::WalkDir;
 
+use crate::race::is_chosen;
+
 pub struct Stage {
     pub rig: Option<Rig>,
     pub disks: usize,
@@ -30,6 +32,15 @@ impl Stage {
         std::fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
         std::fs::create_dir(folder.path().join("data"))?;
         Ok(Self { rig: None, disks: 8, media: Media::Hdd, folder })
+    }
+
+    /// Each kind of disk that `TIP_BENCH_DISKS` does not leave out, one after the other.
+    pub fn each() -> impl Iterator<Item = Result<Self>> {
+        let network = || Ok(Self { media: Media::NetworkSsd, ..Self::emulated()? });
+        type New = fn() -> Result<Stage>;
+        let all: [(&str, New); 3] =
+            [("hdd", Self::emulated), ("ssd", network), ("own", Self::own_disk)];
+        all.into_iter().filter(|(name, _)| is_chosen("TIP_BENCH_DISKS", name)).map(|(_, new)| new())
     }
 
     pub fn describe(&self) -> String {

@@ -1,6 +1,7 @@
-//! The programs that the benchmarks of pre-execution and access rules run.
+//! The programs that the benchmarks run.
 
 mod share;
+mod sphinx;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -8,6 +9,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Parser;
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 /// A tile is a square of 32-bit numbers, and takes 9 KiB.
 const SIDE: usize = 48;
@@ -29,6 +31,11 @@ enum Workload {
         steps: u64,
     },
     Share(share::Options),
+    Sphinx(sphinx::Options),
+    /// Brings a file into the cache as fast as its disks allow
+    Stream {
+        file: PathBuf,
+    },
 }
 
 fn checksum(sum: u64, bytes: &[u8]) -> u64 {
@@ -70,6 +77,24 @@ fn chase(file: &File, steps: u64) -> Result<u64> {
     })
 }
 
+fn stream(file: &File) -> Result<u64> {
+    // The kernel cuts a longer request to its readahead.
+    const REQUEST: u64 = 128 << 10;
+    const AHEAD: u64 = 16 << 20;
+    let size = file.metadata()?.len();
+    posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM)?;
+    for offset in (0..size + AHEAD).step_by(REQUEST as usize) {
+        posix_fadvise(
+            file,
+            offset as i64,
+            REQUEST as i64,
+            PosixFadviseAdvice::POSIX_FADV_WILLNEED,
+        )?;
+        offset.checked_sub(AHEAD).map(|behind| file.read_at(&mut [0], behind)).transpose()?;
+    }
+    Ok(size)
+}
+
 fn main() -> Result<()> {
     let sum = match Workload::parse() {
         Workload::Multiply { a, b, rows, inner, columns } => {
@@ -77,6 +102,8 @@ fn main() -> Result<()> {
         }
         Workload::Chase { file, steps } => chase(&File::open(file)?, steps),
         Workload::Share(options) => share::run(options),
+        Workload::Sphinx(options) => sphinx::run(&options),
+        Workload::Stream { file } => stream(&File::open(file)?),
     };
     println!("{:016x}", sum?);
     Ok(())
