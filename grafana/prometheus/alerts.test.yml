@@ -1,4 +1,4 @@
-# `promtool test rules` runs this. One instance has every fault, and the other none.
+# `promtool test rules` runs this. One instance has every fault, one only loses time, and one has none.
 rule_files:
   - alerts.yml
 tests:
@@ -44,11 +44,18 @@ tests:
         values: 0+0x60
       - series: 'tip_member_failed_total{job="tip", instance="well", device="8:0", disk="sda"}'
         values: 1+0x60
+      - series: 'tip_prefetch_wasted_bytes_total{job="tip", instance="well", source="region"}'
+        values: 0+100000000000x60
+      - series: 'tip_lost_seconds_total{job="tip", instance="slowed"}'
+        values: 0+10x60
+      - series: 'tip_saved_seconds_total{job="tip", instance="slowed"}'
+        values: 0+1x60
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 45m
         exp_samples:
           - { labels: '{alertname="TipIsDoingHarm", instance="ill"}', value: 1 }
+          - { labels: '{alertname="TipIsDoingHarm", instance="slowed"}', value: 1 }
           - { labels: '{alertname="TipProbesAreSilent", instance="ill"}', value: 1 }
           - { labels: '{alertname="TipIsDown", instance="ill"}', value: 1 }
           - { labels: '{alertname="TipIsLosingEvents", instance="ill"}', value: 1 }

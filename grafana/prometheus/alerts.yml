@@ -1,17 +1,19 @@
 groups:
   - name: tip
     rules:
+      # Most of a region is never read, so those sources are judged by the waiting alone.
       - alert: TipIsDoingHarm
         expr: |
-          sum without (source) (rate(tip_prefetch_wasted_bytes_total[10m]))
-            > sum without (source) (rate(tip_prefetch_used_bytes_total[10m]))
-          and sum without (source) (rate(tip_prefetch_wasted_bytes_total[10m])) > 100e3
+          sum without (source) (rate(tip_prefetch_wasted_bytes_total{source!~"region|scan"}[10m]))
+            > sum without (source) (rate(tip_prefetch_used_bytes_total{source!~"region|scan"}[10m]))
+          and sum without (source) (rate(tip_prefetch_wasted_bytes_total{source!~"region|scan"}[10m])) > 100e3
+          or rate(tip_lost_seconds_total[10m]) > rate(tip_saved_seconds_total[10m]) + 0.05
         for: 15m
         labels:
           severity: warning
         annotations:
           summary: "tip is doing harm on {{ $labels.instance }}"
-          description: "Most prefetches are wasted. `tip status` names the source; switch it off, or run `tip pause`."
+          description: "Most prefetches are wasted, or programs wait longer than without. `tip status` and `tip explain` name the source; switch it off, or run `tip pause`."
 
       - alert: TipProbesAreSilent
         expr: |
