@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
@@ -12,28 +12,30 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use anyhow::{Context, Result};
 use fuser::{FileAttr, FileType, KernelConfig, Request, Session, SessionACL, consts};
 use fuser::{ReplyAttr, ReplyData, ReplyEmpty, ReplyWrite};
+use memmap2::{Advice, MmapMut, MmapOptions};
 use nix::libc::{EIO, c_int};
 use nix::mount::{MsFlags, mount};
-use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use crate::array::Array;
 
 enum Answer {
-    Read { offset: u64, bytes: usize, reply: ReplyData },
+    Read { bytes: Range<usize>, reply: ReplyData },
     Write { bytes: u32, reply: ReplyWrite },
 }
 
 struct Image {
     bytes: u64,
-    store: Arc<File>,
+    store: Arc<Mutex<MmapMut>>,
     array: Arc<Mutex<Array>>,
     answers: Sender<(Instant, Answer)>,
 }
 
 /// Mounts an image of `bytes` over the file at `path`, and serves it until the process ends.
 pub(crate) fn serve(path: &Path, bytes: u64, array: Arc<Mutex<Array>>) -> Result<()> {
-    let store = Arc::new(File::from(memfd_create("tip-rig", MFdFlags::MFD_CLOEXEC)?));
-    store.set_len(bytes)?;
+    // Answers come straight from huge pages, or copying would take longer than the disks do.
+    let store = MmapOptions::new().len(bytes as usize).no_reserve_swap().map_anon()?;
+    let _ = store.advise(Advice::HugePage);
+    let store = Arc::new(Mutex::new(store));
     let device = File::options().read(true).write(true).open("/dev/fuse");
     let device = device.context("cannot open /dev/fuse")?;
     let options = format!("fd={},rootmode=100600,user_id=0,group_id=0", device.as_raw_fd());
@@ -47,20 +49,15 @@ pub(crate) fn serve(path: &Path, bytes: u64, array: Arc<Mutex<Array>>) -> Result
 }
 
 /// The queue is bounded by FUSE's `max_background`.
-fn answer_when_due(store: &File, queue: &Receiver<(Instant, Answer)>) {
+fn answer_when_due(store: &Mutex<MmapMut>, queue: &Receiver<(Instant, Answer)>) {
     let _ = nix::sys::prctl::set_timerslack(1);
     let mut waiting = BTreeMap::<(Instant, u64), Answer>::new();
-    let mut buffer = Vec::new();
     for serial in 0.. {
         while let Some(due) = waiting.first_entry().filter(|due| due.key().0 <= Instant::now()) {
             match due.remove() {
                 Answer::Write { bytes, reply } => reply.written(bytes),
-                Answer::Read { offset, bytes, reply } => {
-                    buffer.resize(bytes, 0);
-                    match store.read_at(&mut buffer, offset) {
-                        Ok(length) => reply.data(&buffer[..length]),
-                        Err(_) => reply.error(EIO),
-                    }
+                Answer::Read { bytes, reply } => {
+                    reply.data(&store.lock().expect("no holder panics")[bytes]);
                 }
             }
         }
@@ -125,7 +122,8 @@ impl fuser::Filesystem for Image {
         reply: ReplyData,
     ) {
         let offset = offset as u64;
-        self.delay(offset, size.into(), Answer::Read { offset, bytes: size as usize, reply });
+        let [start, end] = [offset, offset + u64::from(size)].map(|at| at.min(self.bytes) as usize);
+        self.delay(offset, size.into(), Answer::Read { bytes: start..end, reply });
     }
 
     fn write(
@@ -140,11 +138,13 @@ impl fuser::Filesystem for Image {
         _: Option<u64>,
         reply: ReplyWrite,
     ) {
-        let (offset, bytes) = (offset as u64, data.len() as u32);
-        match self.store.write_all_at(data, offset) {
-            Ok(()) => self.delay(offset, bytes.into(), Answer::Write { bytes, reply }),
-            Err(_) => reply.error(EIO),
-        }
+        let mut store = self.store.lock().expect("no holder panics");
+        let Some(place) = store.get_mut(offset as usize..offset as usize + data.len()) else {
+            return reply.error(EIO);
+        };
+        place.copy_from_slice(data);
+        let bytes = data.len() as u32;
+        self.delay(offset as u64, bytes.into(), Answer::Write { bytes, reply });
     }
 
     fn fsync(&mut self, _: &Request, _: u64, _: u64, _: bool, reply: ReplyEmpty) {
