@@ -13,6 +13,7 @@ use tip_engine::{DeviceId, Extent, FileId, LruEstimator, Nanos};
 use tip_hint::Pattern;
 use tip_rig::{Daemon, built, reads};
 
+use crate::sample::Sample;
 use crate::stage::Stage;
 use crate::table::Table;
 use tip_rig::output_of;
@@ -24,14 +25,14 @@ const BATCHES: u32 = 20;
 const ROUNDS: usize = 9;
 const IDLE: Duration = Duration::from_secs(10);
 
-/// The mean over the fastest batch, since a shared machine's noise is larger than what is measured.
+/// The median of some batches' means.
 fn nanos_each(mut call: impl FnMut()) -> f64 {
     let batches = (0..BATCHES).map(|_| {
         let start = Instant::now();
         (0..CALLS).for_each(|_| call());
         start.elapsed().as_nanos() as f64 / f64::from(CALLS)
     });
-    batches.fold(f64::MAX, f64::min)
+    batches.collect::<Sample>().median()
 }
 
 fn cached_read(file: &File) -> f64 {
@@ -46,13 +47,13 @@ fn cached_file(path: &Path) -> Result<File> {
 }
 
 fn compare(table: &mut Table, name: &str, unit: &str, [without, with]: [Vec<f64>; 2]) {
-    let [without, with] = [without, with].map(|times| times.into_iter().fold(f64::MAX, f64::min));
+    let pairs = || without.iter().zip(&with);
+    let more: Sample = pairs().map(|(without, with)| with - without).collect();
+    let ratios: Sample = pairs().map(|(without, with)| with / without).collect();
+    let [without, with] = [without, with].map(|times| Sample::from_iter(times).median());
     table.set(name, "Without tip", format!("{without:.0} {unit}"));
-    table.set(
-        name,
-        "With tip",
-        format!("{with:.0} {unit} ({:+.0}, {:.2}x)", with - without, with / without),
-    );
+    let text = format!("{with:.0} {unit}: {:+.0}, {}", more.median(), ratios.ratios());
+    table.set(name, "With tip", text);
 }
 
 fn tracing(stage: &Stage, table: &mut Table) -> Result<()> {

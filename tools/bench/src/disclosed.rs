@@ -8,7 +8,7 @@ use tip_rig::built;
 use tip_rig::reads::{self, Read};
 use walkdir::WalkDir;
 
-use crate::race::{BASELINES, Case, Way};
+use crate::race::{BASELINES, Case, Row, Way};
 use crate::stage::Stage;
 use crate::table::{Table, cold_on};
 
@@ -222,9 +222,14 @@ pub fn mostly_cached() -> Result<Table> {
         stays_cached: true,
         ..files
     };
-    let mut row = files.race(&mut stage, &[Way::Plain, Way::Daemon], &mut table)?;
-    row.add(&mut table, "With hints", || files.run_cold(&mut stage, Way::TipRunWithDaemon))?;
-    row.add(&mut table, "With hints, no daemon", || files.run_cold(&mut stage, Way::TipRun))?;
+    let columns = [
+        (Way::Plain.name(), Way::Plain),
+        (Way::Daemon.name(), Way::Daemon),
+        ("With hints", Way::TipRunWithDaemon),
+        ("With hints, no daemon", Way::TipRun),
+    ];
+    Row::new(&files.name)
+        .add_in_turns(&mut table, &columns, |way| files.run_cold(&mut stage, *way))?;
     Ok(table)
 }
 

@@ -8,6 +8,8 @@ use tip_engine::{
 };
 use tip_engine::{PAGE_BYTES, Pattern, Read, SourceId, Trust};
 
+use crate::race::runs_in_median;
+use crate::sample::Sample;
 use crate::table::Table;
 
 const ACCESSES: u64 = 8_000_000;
@@ -73,7 +75,7 @@ fn accesses_a_second(config: Config, load: Load) -> Result<f64> {
 }
 
 pub fn measure() -> Result<Table> {
-    let mut table = Table::new("The engine, in millions of one-page accesses a second", "Load");
+    let mut table = Table::new("The engine's one-page accesses a second", "Load");
     let loads = [
         ("Unhinted", Load::Unhinted),
         ("A hinted loop", Load::Loop),
@@ -85,14 +87,15 @@ pub fn measure() -> Result<Table> {
         for (name, load) in loads {
             let row = format!("{name}; {mode}");
             eprintln!("The engine: {row}");
-            let small = accesses_a_second(config(SMALL_CACHE_PAGES), load)?;
-            let large = accesses_a_second(config(10 * SMALL_CACHE_PAGES), load)?;
-            table.set(&row, "128 MiB cache", format!("{:.1}", small / 1e6));
-            table.set(
-                &row,
-                "Ten times the cache and hints",
-                format!("{:.1} ({:.2}x)", large / 1e6, large / small),
-            );
+            let millions = |pages| {
+                let run = |_| Ok(accesses_a_second(config(pages), load)? / 1e6);
+                (0..runs_in_median()?.0).map(run).collect::<Result<Sample>>()
+            };
+            let (small, large) = (millions(SMALL_CACHE_PAGES)?, millions(10 * SMALL_CACHE_PAGES)?);
+            table.set(&row, "128 MiB cache", small.in_units("million"));
+            let text =
+                format!("{} ({:.2}x)", large.in_units("million"), large.median() / small.median());
+            table.set(&row, "Ten times the cache and hints", text);
         }
     }
     Ok(table)

@@ -1,9 +1,8 @@
 //! Programs whose reads tip has to work out for itself.
 
 use anyhow::Result;
-use nix::sys::signal::Signal;
 use tip_rig::reads::{self, Read};
-use tip_rig::{Daemon, Media, Postgres, built};
+use tip_rig::{Media, Postgres, built};
 
 use crate::disclosed::volume;
 use crate::oracle::rehearse;
@@ -81,14 +80,8 @@ pub fn join() -> Result<Table> {
     {
         rehearse(&mut case, &mut stage)?;
         let mut row = case.race(&mut stage, &WAYS[..2], &mut table)?;
-        let mut daemon = Daemon::start(&stage.data(), &[])?;
-        for column in ["tip, first time", "tip, second time"] {
-            row.add(&mut table, column, || {
-                case.run_beside(&mut stage, Way::Daemon, Some(&daemon))
-            })?;
-            daemon.stop(Signal::SIGTERM)?;
-            daemon.start_again()?;
-        }
+        row.add(&mut table, "tip, first time", || case.run_cold(&mut stage, Way::Daemon))?;
+        row.add(&mut table, "tip, second time", || case.run_after(&mut stage, &case))?;
     }
     Ok(table)
 }

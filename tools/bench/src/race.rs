@@ -8,6 +8,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
 use tip_rig::{Daemon, Postgres, built, command, output_of};
 
 use crate::sample::Sample;
@@ -18,7 +19,7 @@ const LARGE_READAHEAD_KB: u64 = 4096;
 /// A cell is the median of at least this many runs, unless `TIP_BENCH_RUNS` says otherwise.
 const RUNS: usize = 3;
 /// Short runs are repeated until they have taken this long, or are this many.
-const ENOUGH: (f64, usize) = (2.0, 9);
+const ENOUGH: (f64, usize) = (3.0, 9);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Way {
@@ -41,6 +42,11 @@ pub enum Way {
 pub const BASELINES: [Way; 4] = [Way::Plain, Way::LargeReadahead, Way::Vmtouch, Way::Oracle];
 
 impl Way {
+    /// A real device's settings are not the benchmark's to change.
+    pub fn possible(all: &[Self], stage: &Stage) -> impl Iterator<Item = Self> {
+        all.iter().copied().filter(|way| stage.rig.is_some() || *way != Self::LargeReadahead)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Plain => "Plain Linux",
@@ -104,17 +110,24 @@ pub fn runs_in_median() -> Result<(usize, usize)> {
     Ok(asked.map_or((RUNS, ENOUGH.1), |runs| (runs.get(), runs.get())))
 }
 
-/// Repeats a run. Returns the seconds of all, and the one in the middle.
-fn repeat(mut run: impl FnMut() -> Result<Run>) -> Result<(Sample, Run)> {
+/// Repeats some kinds of run in turns, so that all meet the same noise. Returns the seconds of each
+/// kind, and its run in the middle.
+fn repeat(kinds: usize, mut run: impl FnMut(usize) -> Result<Run>) -> Result<Vec<(Sample, Run)>> {
     let (least, most) = runs_in_median()?;
-    let mut runs = Vec::<Run>::new();
-    let is_short = |runs: &[Run]| runs.iter().map(|run| run.seconds).sum::<f64>() < ENOUGH.0;
-    while runs.len() < least || (runs.len() < most && is_short(&runs)) {
-        runs.push(run()?);
+    let mut all: Vec<Vec<Run>> = (0..kinds).map(|_| Vec::new()).collect();
+    for round in 0..most {
+        for (kind, runs) in all.iter_mut().enumerate() {
+            if round < least || runs.iter().map(|run| run.seconds).sum::<f64>() < ENOUGH.0 {
+                runs.push(run(kind)?);
+            }
+        }
     }
-    ensure!(runs.iter().all(|run| run.output == runs[0].output), "the output differs");
-    runs.sort_by(|one, other| one.seconds.total_cmp(&other.seconds));
-    Ok((runs.iter().map(|run| run.seconds).collect(), runs.swap_remove(runs.len() / 2)))
+    let summary = |mut runs: Vec<Run>| {
+        ensure!(runs.iter().all(|run| run.output == runs[0].output), "the output differs");
+        runs.sort_by(|one, other| one.seconds.total_cmp(&other.seconds));
+        Ok((runs.iter().map(|run| run.seconds).collect(), runs.swap_remove(runs.len() / 2)))
+    };
+    all.into_iter().map(summary).collect()
 }
 
 /// A row of a table. Its first cell is the one that the others are compared with.
@@ -134,25 +147,32 @@ impl Row {
         &mut self,
         table: &mut Table,
         column: &str,
-        run: impl FnMut() -> Result<Run>,
+        mut run: impl FnMut() -> Result<Run>,
     ) -> Result<()> {
-        if !is_chosen("TIP_BENCH_COLUMNS", column) {
-            return Ok(());
-        }
-        eprint!("{}, {column}: ", self.name);
-        let (seconds, middle) = repeat(run)?;
-        let first = self.first.as_ref();
-        ensure!(first.is_none_or(|(_, first)| first.output == middle.output), "the output differs");
-        let text = seconds.seconds_against(first.map(|(first, _)| first.median()));
-        eprintln!("{text}, {} MB", middle.bytes / 1_000_000);
-        table.set(&self.name, column, text);
-        self.cells.push((column.into(), seconds.median(), middle.bytes));
-        self.first.get_or_insert((seconds, middle));
-        Ok(())
+        self.add_in_turns(table, &[(column, ())], |()| run())
     }
 
-    fn expects(&self) -> &str {
-        self.first.as_ref().map_or("", |(_, first)| &first.output)
+    /// Adds several columns, each with what `run` needs to know of it.
+    pub fn add_in_turns<Kind>(
+        &mut self,
+        table: &mut Table,
+        columns: &[(&str, Kind)],
+        mut run: impl FnMut(&Kind) -> Result<Run>,
+    ) -> Result<()> {
+        let columns: Vec<_> =
+            columns.iter().filter(|(name, _)| is_chosen("TIP_BENCH_COLUMNS", name)).collect();
+        let results = repeat(columns.len(), |index| run(&columns[index].1))?;
+        for (&(column, _), (seconds, middle)) in columns.into_iter().zip(results) {
+            let first = self.first.as_ref();
+            let same = first.is_none_or(|(_, first)| first.output == middle.output);
+            ensure!(same, "the output of \"{}\" differs under \"{column}\"", self.name);
+            let text = seconds.seconds_against(first.map(|(first, _)| first.median()));
+            eprintln!("{}, {column}: {text}, {} MB", self.name, middle.bytes / 1_000_000);
+            table.set(&self.name, column, text);
+            self.cells.push((column.into(), seconds.median(), middle.bytes));
+            self.first.get_or_insert((seconds, middle));
+        }
+        Ok(())
     }
 }
 
@@ -208,7 +228,16 @@ impl Case<'_> {
         self.run_beside(stage, way, daemon.as_ref())
     }
 
-    pub fn run_beside(&self, stage: &mut Stage, way: Way, daemon: Option<&Daemon>) -> Result<Run> {
+    /// Runs after `before` has, and the daemon has been restarted.
+    pub fn run_after(&self, stage: &mut Stage, before: &Self) -> Result<Run> {
+        let mut daemon = self.daemon(stage, &[])?;
+        before.run_beside(stage, Way::Daemon, Some(&daemon))?;
+        daemon.stop(Signal::SIGTERM)?;
+        daemon.start_again()?;
+        self.run_beside(stage, Way::Daemon, Some(&daemon))
+    }
+
+    fn run_beside(&self, stage: &mut Stage, way: Way, daemon: Option<&Daemon>) -> Result<Run> {
         if let Some(rig) = &mut stage.rig {
             rig.set_readahead(
                 (way == Way::LargeReadahead).then_some(LARGE_READAHEAD_KB).or(self.readahead_kb),
@@ -252,17 +281,15 @@ impl Case<'_> {
             lines.join("\n")
         };
         let mut row = Row::new(&self.name);
-        // A real device's settings are not the benchmark's to change.
-        let emulated = stage.rig.is_some();
-        for &way in ways.iter().filter(|way| emulated || **way != Way::LargeReadahead) {
-            let expected = row.expects().to_owned();
-            row.add(table, way.name(), || {
-                let run = self.run_cold(stage, way)?;
-                let reordered =
-                    matches!(way, Way::Rival(..)) && sorted(&run.output) == sorted(&expected);
-                Ok(if reordered { Run { output: expected.clone(), ..run } } else { run })
-            })?;
-        }
+        let columns: Vec<_> = Way::possible(ways, stage).map(|way| (way.name(), way)).collect();
+        let mut expected: Option<String> = None;
+        row.add_in_turns(table, &columns, |&way| {
+            let run = self.run_cold(stage, way)?;
+            let expected = expected.get_or_insert_with(|| run.output.clone());
+            let reordered =
+                matches!(way, Way::Rival(..)) && sorted(&run.output) == sorted(expected);
+            Ok(if reordered { Run { output: expected.clone(), ..run } } else { run })
+        })?;
         Ok(row)
     }
 }

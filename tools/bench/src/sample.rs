@@ -33,10 +33,21 @@ impl Sample {
         format!("{:.2}x ({low:.2} to {high:.2})", self.median())
     }
 
-    /// The median time, half of the range between the quartiles, and the speed against `plain`.
+    /// Half of the range between the quartiles.
+    fn spread(&self) -> String {
+        let (low, high) = self.quartiles();
+        format!("±{:.0}%", 50.0 * (high - low) / self.median())
+    }
+
+    /// The median and the spread.
+    pub fn in_units(&self, unit: &str) -> String {
+        format!("{:.1} {unit} {}", self.median(), self.spread())
+    }
+
+    /// The median time, the spread, and the speed against `plain`.
     pub fn seconds_against(&self, plain: Option<f64>) -> String {
-        let ((low, high), median) = (self.quartiles(), self.median());
-        format!("{} ±{:.0}%{}", seconds(median), 50.0 * (high - low) / median, gain(median, plain))
+        let median = self.median();
+        format!("{} {}{}", seconds(median), self.spread(), gain(median, plain))
     }
 }
 

@@ -12,7 +12,8 @@ use tip_rig::{Sharing, built, output_of, reads};
 use tip_trace::{Read, Record, Writer};
 
 use crate::disclosed::volume;
-use crate::race::{Case, Way};
+use crate::race::{Case, Way, runs_in_median};
+use crate::sample::Sample;
 use crate::stage::Stage;
 use crate::table::Table;
 
@@ -115,13 +116,13 @@ pub fn sampling() -> Result<Table> {
         table.set(name, "Worst error, at 16 sizes", format!("{:.1} points", 100.0 * worst));
         for policy in ["lru", "belady", "tip"] {
             let options = format!("--format {format} --cache-blocks 32768 --policy {policy}");
-            let mut millions = 0.0_f64;
-            for _ in 0..5 {
+            let replay = |_| {
                 let start = Instant::now();
                 let accesses = number(&simulate(&path, &options)?[0], "accesses");
-                millions = millions.max(accesses / start.elapsed().as_secs_f64() / 1e6);
-            }
-            table.set(name, &format!("`{policy}`"), format!("{millions:.1} million accesses/s"));
+                Ok(accesses / start.elapsed().as_secs_f64() / 1e6)
+            };
+            let millions = (0..5).map(replay).collect::<Result<Sample>>()?.in_units("million/s");
+            table.set(name, &format!("`{policy}`"), millions);
         }
     }
     Ok(table)
@@ -141,8 +142,11 @@ pub fn prediction() -> Result<Table> {
     for disks in [1, 4, 8] {
         stage.disks = disks;
         eprintln!("A prediction: {}", stage.describe());
-        let measured = case.run_cold(&mut stage, Way::Plain)?.seconds
-            / case.run_cold(&mut stage, Way::TipRun)?.seconds;
+        let round = |_| {
+            let plain = case.run_cold(&mut stage, Way::Plain)?.seconds;
+            Ok(plain / case.run_cold(&mut stage, Way::TipRun)?.seconds)
+        };
+        let measured = (0..runs_in_median()?.0).map(round).collect::<Result<Sample>>()?;
         let times = "--t-disk 2.4 --t-seek 3.2 --t-hit 0.002 --t-driver 0.02";
         let shape =
             format!("--disks {disks} --stroke {}M --cache-size 1G --plain-disks", 512 / disks);
@@ -150,8 +154,8 @@ pub fn prediction() -> Result<Table> {
         let time =
             |run: usize| runs.get(run).map(|run| number(run, "elapsed_seconds")).context("no run");
         let predicted = time(0)? / time(1)?;
-        table.set(&stage.describe(), "Measured", format!("{measured:.2}x"));
-        let error = 100.0 * (predicted / measured - 1.0);
+        table.set(&stage.describe(), "Measured", measured.ratios());
+        let error = 100.0 * (predicted / measured.median() - 1.0);
         table.set(&stage.describe(), "Predicted", format!("{predicted:.2}x ({error:+.0}%)"));
     }
     Ok(table)

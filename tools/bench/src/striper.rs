@@ -17,7 +17,7 @@ use crate::table::Table;
 const DISKS: [&str; 4] = ["vda", "vdb", "vdc", "vdd"];
 const DISK_BYTES: u64 = 512 << 20;
 const FLOOD: usize = 2000;
-const ROUNDS: u64 = 8;
+const TARGETS: [&str; 2] = ["striped", "tip"];
 
 /// Runs [`inside`] in a guest.
 pub fn measure(guest: Guest) -> Result<String> {
@@ -130,34 +130,30 @@ pub fn inside() -> Result<Table> {
     )?;
     let mut table =
         Table::new("dm-tip in a Linux 6.12 guest, on 4 emulated hard disks", "Workload");
-    let mut compare = |row: &str, unit: &str, [baseline, ours]: [f64; 2]| {
-        table.set(row, "Baseline", format!("{baseline:.1} {unit}"));
-        table.set(row, "dm-tip", format!("{ours:.1} {unit} ({:.2}x)", ours / baseline));
+    let mut compare = |row: &str, unit: &str, rounds, run: &dyn Fn(usize) -> Result<f64>| {
+        let rounds = (0..rounds).map(|_| Ok([run(0)?, run(1)?])).collect::<Result<Vec<_>>>()?;
+        let [baseline, ours] =
+            [0, 1].map(|way| rounds.iter().map(|round| round[way]).collect::<Sample>());
+        let ratio = ours.median() / baseline.median();
+        table.set(row, "Baseline", baseline.in_units(unit));
+        table.set(row, "dm-tip", format!("{} ({ratio:.2}x)", ours.in_units(unit)));
+        anyhow::Ok(())
     };
-    type Work = fn(&File, &[u64]) -> f64;
-    for (row, unit, work) in [
-        ("16 random readers, against dm-stripe", "reads/s", random_reads as Work),
-        ("A sequential reader, against dm-stripe", "MiB/s", sequential_reads),
-    ] {
-        let mut best = [0.0_f64; 2];
-        for round in 0..2 * ROUNDS as usize {
-            best[round % 2] =
-                best[round % 2].max(on_device(["striped", "tip"][round % 2], 4, "", 1, work)?);
-        }
-        compare(row, unit, best);
-    }
-    let mut p99 = [0.0; 2];
-    for (p99, target) in p99.iter_mut().zip(["striped", "tip"]) {
-        *p99 = Sample::from_iter(on_device(target, 4, "", 2, latencies)?).p99();
-    }
-    compare("A reader's p99 beside floods of 2,000 prefetches, against dm-stripe", "ms", p99);
-    let drain = |order| {
-        on_device("tip", 1, order, 3, |device, pages| seconds(|| flood(device, &pages[..FLOOD])))
-    };
+    compare("16 random readers, against dm-stripe", "reads/s", 7, &|way| {
+        on_device(TARGETS[way], 4, "", 1, random_reads)
+    })?;
+    compare("A sequential reader, against dm-stripe", "MiB/s", 7, &|way| {
+        on_device(TARGETS[way], 4, "", 1, sequential_reads)
+    })?;
     compare(
-        "2,000 scattered prefetches on one disk: SCAN against FIFO",
-        "s",
-        [drain("2 order fifo")?, drain("")?],
-    );
+        "A reader's p99 beside floods of 2,000 prefetches, against dm-stripe",
+        "ms",
+        3,
+        &|way| Ok(Sample::from_iter(on_device(TARGETS[way], 4, "", 2, latencies)?).p99()),
+    )?;
+    compare("2,000 scattered prefetches on one disk: SCAN against FIFO", "s", 3, &|way| {
+        let drain = |device: &File, pages: &[u64]| seconds(|| flood(device, &pages[..FLOOD]));
+        on_device("tip", 1, ["2 order fifo", ""][way], 3, drain)
+    })?;
     Ok(table)
 }

@@ -3,13 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use nix::sys::signal::Signal;
 use tip_rig::reads::{self, Read};
 use tip_rig::{built, command, output_of};
 
 use super::WAYS;
 use crate::harm::is_wanted;
-use crate::race::{Case, Way};
+use crate::race::{Case, Row, Run, Way};
 use crate::stage::Stage;
 use crate::table::{Table, cold_on};
 
@@ -58,13 +57,7 @@ fn hot_set(
     let (first, second) = (life(stage)?, life(stage)?);
     let mut row =
         second.race(stage, if cache_size.is_some() { &WAYS[..2] } else { &WAYS }, table)?;
-    row.add(table, "tip daemon, second life", || {
-        let mut daemon = first.daemon(stage, &[])?;
-        first.run_beside(stage, Way::Daemon, Some(&daemon))?;
-        daemon.stop(Signal::SIGTERM)?;
-        daemon.start_again()?;
-        second.run_beside(stage, Way::Daemon, Some(&daemon))
-    })
+    row.add(table, "tip daemon, second life", || second.run_after(stage, &first))
 }
 
 /// One pass in a random order over 5,000 files of 10 to 110 KB, in 50 folders.
@@ -97,19 +90,22 @@ fn skewed(stage: &mut Stage, name: &str, table: &mut Table) -> Result<()> {
     Ok(())
 }
 
-/// The streaming rate is that of a reader that asks for 8 MiB at a time, and copies nothing.
+/// The streaming rate is that of a reader that asks for 16 MiB ahead, and copies nothing.
 fn mapped_scan(stage: &mut Stage, name: &str, table: &mut Table) -> Result<()> {
     let data = file_of(stage, 512)?;
     let command = vec![built("tip-scanner")?.into(), data.clone().into(), "--way=mmap".into()];
     let case = Case { name: name.into(), command, data, ..Case::default() };
-    let mut row = case.race(stage, &WAYS, table)?;
     let expected = output_of(&mut self::command(&case.command))?;
     let stream = Case {
         command: vec![built("tip-workload")?.into(), "stream".into(), case.data.clone().into()],
-        ..case
+        ..case.clone()
     };
-    row.add(table, "Streaming alone", || {
-        Ok(crate::race::Run { output: expected.clone(), ..stream.run_cold(stage, Way::Plain)? })
+    let mut columns: Vec<_> =
+        Way::possible(&WAYS, stage).map(|way| (way.name(), Some(way))).collect();
+    columns.push(("Streaming alone", None));
+    Row::new(name).add_in_turns(table, &columns, |way| match way {
+        Some(way) => case.run_cold(stage, *way),
+        None => Ok(Run { output: expected.clone(), ..stream.run_cold(stage, Way::Plain)? }),
     })
 }
 
