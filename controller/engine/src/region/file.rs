@@ -15,7 +15,7 @@ const MAX_SCANS: usize = 8;
 const MIN_MISSES: usize = 6;
 /// While a guess fetches a quarter of a reader's pages or more, a purchase needs this many times the rent. The guess
 /// keeps the disks busy, and pauses for the load, so buying just before the reader ends would cost much.
-const GUESSED: f64 = 4.0;
+const GUESSED: f64 = 6.0;
 /// The weight in that share of a read that it has not fetched, and of one that it has. The pauses in
 /// which a guess is checked must not look like its end.
 const GUESSED_WEIGHTS: [f64; 2] = [1.0 / 64.0, 1.0 / 8.0];
@@ -102,7 +102,7 @@ impl FileRecord {
         let in_scan = scan.is_open() || in_order && scan.is_long();
         let scattered = rent > 0.0 && !in_order && !cold.loaded && !being_loaded;
         if scattered {
-            self.misses.add(now, extent.first, rent);
+            self.misses.add(now, cold.read.reader, extent.first, rent);
             self.working_set.take_if(|set| !set.note(extent, rent));
             self.unreviewed += 1;
         }
@@ -128,7 +128,7 @@ impl FileRecord {
             return false;
         };
         scans[..=place].rotate_right(1);
-        scans[0].add(now, &cold.read, wait, prices);
+        scans[0].add(now, &cold.read, wait, self.size.pages, prices);
         continued.is_some() || scans[0].is_open()
     }
 

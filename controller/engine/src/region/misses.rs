@@ -15,6 +15,19 @@ const DENSER: f64 = 1.5;
 /// The log of how much likelier its misses are with that density than with the file's. Uniform misses
 /// reach this by chance about once in a million.
 const SIGNIFICANT: f64 = 16.0;
+/// A thread that has missed this often in one direction is moving on. Uniform misses do that once
+/// in 20,000 times.
+const MOVING_STEPS: u8 = 7;
+const MAX_THREADS: usize = 32;
+
+/// Which way a thread's latest misses have led.
+#[derive(Debug)]
+struct Heading {
+    thread: u32,
+    page: u64,
+    forward: bool,
+    steps: u8,
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Misses {
@@ -22,6 +35,8 @@ pub(super) struct Misses {
     pages: VecDeque<u64>,
     rent: f64,
     at: Nanos,
+    /// The latest last.
+    headings: Vec<Heading>,
 }
 
 /// The densest part of a file.
@@ -49,7 +64,23 @@ impl Misses {
         self.rent * (-(now - self.at).seconds() / RENT_SECONDS).exp()
     }
 
-    pub fn add(&mut self, now: Nanos, page: u64, rent: f64) {
+    /// Whether a thread keeps to one direction. Several that do would look scattered together.
+    fn is_moving(&mut self, thread: u32, page: u64) -> bool {
+        let own = self.headings.iter().position(|heading| heading.thread == thread);
+        let oldest = (self.headings.len() == MAX_THREADS).then_some(0);
+        let before = own.or(oldest).map(|place| self.headings.remove(place));
+        let (forward, steps) = before.filter(|_| own.is_some()).map_or((true, 0), |before| {
+            let forward = page > before.page;
+            (forward, if forward == before.forward { before.steps.saturating_add(1) } else { 1 })
+        });
+        self.headings.push(Heading { thread, page, forward, steps });
+        steps >= MOVING_STEPS
+    }
+
+    pub fn add(&mut self, now: Nanos, thread: u32, page: u64, rent: f64) {
+        if self.is_moving(thread, page) {
+            return;
+        }
         if self.pages.len() == SAMPLES {
             self.pages.pop_front();
         }

@@ -24,6 +24,9 @@ const STRETCH_WAITS: [u32; 2] = [3, 12];
 const MIN_STRETCHES: u32 = 3;
 /// One fewer is enough after this many misses, by which an exact guess would have taken the reader.
 const UNGUESSED_MISSES: u32 = 24;
+/// None is needed after this many misses close together, if their waiting would have streamed the rest
+/// of the file twice.
+const NEAR_END_MISSES: u32 = 6;
 /// The waiting, over the time to stream the same span, that opens a scan and that keeps it open.
 const SLOW: f64 = 1.5;
 const STILL_SLOW: f64 = 1.25;
@@ -128,7 +131,7 @@ impl Scan {
         extent.first + behind >= self.front && extent.first <= self.front + step
     }
 
-    pub fn add(&mut self, now: Nanos, read: &Read, wait: f64, prices: &Prices) {
+    pub fn add(&mut self, now: Nanos, read: &Read, wait: f64, file_pages: u64, prices: &Prices) {
         let extent = read.extent;
         self.step = extent.end().saturating_sub(self.front);
         (self.front, self.latest, self.read_at) = (self.front + self.step, extent, now);
@@ -150,17 +153,23 @@ impl Scan {
         }
         let span = self.front - stretch.from;
         let waits = STRETCH_WAITS[usize::from(4 * stretch.pages < span || span < STRETCH_PAGES)];
-        // Reads that only wander within a small part of the file make no progress.
-        if stretch.waits < waits || stretch.progress <= 0.0 {
-            return;
-        }
         // Readers that share a scan wait at the same time.
         let readers = stretch.threads.count_ones();
+        let rest = prices.of(file_pages.saturating_sub(self.front), 1);
+        let near_end = self.misses >= NEAR_END_MISSES
+            && self.front - self.start <= u64::from(self.misses) * CONTIGUOUS_PAGES
+            && wait > 0.0
+            && self.waited + stretch.waited / f64::from(readers) >= 2.0 * rest;
+        // Reads that only wander within a small part of the file make no progress.
+        if stretch.waits < waits && !near_end || stretch.progress <= 0.0 || span == 0 {
+            return;
+        }
         let unaided = stretch.waited / f64::from(readers) / span as f64;
         self.stretch = Stretch { from: self.front, ..Stretch::default() };
         (self.stretches, self.waited) = (self.stretches + 1, self.waited + unaided * span as f64);
-        let unaided = unaided.min(std::mem::replace(&mut self.unaided, unaided));
-        if unaided > SLOW * prices.page && self.is_established() {
+        let before = std::mem::replace(&mut self.unaided, unaided);
+        let unaided = if self.stretches > 1 { unaided.min(before) } else { unaided };
+        if unaided > SLOW * prices.page && (near_end || self.is_established()) {
             self.open = Some(Open { loaded_until: self.front, unaided, readers });
         }
     }

@@ -338,3 +338,23 @@ fn a_scan_is_left_alone_once_streaming_has_proved_no_faster() {
         host.loaded(LoadSource::Scan)
     );
 }
+
+#[test]
+fn a_forward_reader_gets_the_rest_of_a_small_file_after_a_few_misses() {
+    let misses = |size: u64| {
+        let mut host = Host::new(u64::MAX, [size]);
+        host.read(0, (0..200).zip(random(0..8, 200, 1)).map(|(n, offset)| n * 8 + offset));
+        host.misses
+    };
+    let (small, large) = (misses(8 * MIB), misses(800 * MIB));
+    assert!(small <= 8 && large > 20, "{small} {large}");
+}
+
+#[test]
+fn readers_that_each_keep_their_direction_do_not_buy_the_file_together() {
+    let mut host = Host::new(u64::MAX, [800 * MIB]);
+    for (step, thread) in (0..150).flat_map(|step| (1..=8).map(move |thread| (step, thread))) {
+        host.read_as(thread, 0, u64::from(thread) * 100 * MIB - 1 - step * 147);
+    }
+    assert!(host.loads.is_empty());
+}
