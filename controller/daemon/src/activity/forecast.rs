@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use tip_engine::{DeviceId, Extent, Nanos};
+use tip_engine::{DeviceId, Extent, Load, LoadSource, Nanos};
 
 use super::baseline::Cost;
 use super::shadow::Shadow;
@@ -16,8 +16,8 @@ const USUAL_DISKS: f64 = 8.0;
 const MAX_DISKS: f64 = 64.0;
 /// A miss beside a load holds up its disk for about this many times its own length.
 const DISTURBANCE: f64 = 3.0;
-/// A debt is worked off while nobody waits for this long.
-const QUIET: Nanos = Nanos::millis(100);
+/// A debt is worked off while nobody waits. Reads are heard of in batches, at most this many seconds late.
+const DELAY: f64 = 0.1;
 const MAX_DEVICES: usize = 256;
 
 /// A read from the disk.
@@ -43,13 +43,19 @@ struct Device {
     members: usize,
     /// In seconds of one reader's waiting.
     debt: f64,
+    /// The waiting that has been heard of, beyond the time that has passed.
+    early: f64,
+    /// The latest load if it was for a scan, with the time to stream a page.
+    scan: Option<(Extent, f64)>,
 }
 
 impl Device {
     fn note(&mut self, now: Nanos, read: &Waited) {
-        let quiet = now - std::mem::replace(&mut self.read_at, now) - QUIET;
-        self.debt = (self.debt - quiet.seconds()).max(0.0);
         (self.readers, self.members) = (read.readers, read.members);
+        let passed = (now - std::mem::replace(&mut self.read_at, now)).seconds();
+        let quiet = passed - read.stall / self.readers() - self.early;
+        (self.debt, self.early) =
+            ((self.debt - quiet.max(0.0)).max(0.0), (-quiet).clamp(0.0, DELAY));
         if !read.scattered || read.stall == 0.0 {
             return;
         }
@@ -73,6 +79,14 @@ impl Device {
             Some(((self.crowd.each()? - 1.0) / slower.max(1e-3)).clamp(1.0, MAX_DISKS))
         };
         if self.members > 1 { self.members as f64 } else { shown().unwrap_or(USUAL_DISKS) }
+    }
+
+    /// The part of the debt that a read would wait for. A scan does not wait for what lies ahead.
+    fn due(&self, read: Extent) -> f64 {
+        let scan = self.scan.filter(|(latest, _)| latest.file == read.file);
+        let ahead =
+            scan.map(|(latest, each)| latest.end().saturating_sub(read.end()) as f64 * each);
+        (self.debt - ahead.unwrap_or(0.0)).max(0.0)
     }
 
     /// The time for which one scattered request occupies the whole device.
@@ -105,11 +119,12 @@ impl Forecast {
         self.prefetched.add(extent);
     }
 
-    pub fn load(&mut self, extent: Extent, page_seconds: f64) {
+    pub fn load(&mut self, &Load { extent, source, .. }: &Load, page_seconds: f64) {
         self.loaded.add(extent);
         let device = self.device(extent.file.device);
         let slowed = 1.0 + DISTURBANCE * (device.readers() - 1.0) / device.disks();
         device.debt += extent.pages as f64 * page_seconds * slowed;
+        device.scan = (source == LoadSource::Scan).then_some((extent, page_seconds));
     }
 
     /// Returns the seconds that tip would save.
@@ -119,7 +134,7 @@ impl Forecast {
         let served = self.prefetched.take(extent) & scattered | self.loaded.take(extent);
         let device = self.device(extent.file.device);
         device.note(now, read);
-        let paid = if served { device.debt.min(stall / device.readers()) } else { 0.0 };
+        let paid = if served { device.due(extent).min(stall / device.readers()) } else { 0.0 };
         device.debt -= paid;
         if served { stall - paid * device.readers() } else { 0.0 }
     }

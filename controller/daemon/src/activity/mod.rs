@@ -7,7 +7,7 @@ mod ledger;
 mod shadow;
 
 use tip_ebpf::{Access, MetadataWait, ProcessName};
-use tip_engine::{Extent, FileId, LoadSource, Nanos, PAGE_BYTES, Read, Response, SourceId};
+use tip_engine::{Extent, FileId, Load, LoadSource, Nanos, PAGE_BYTES, Read, Response, SourceId};
 
 use crate::controller::Controller;
 use crate::status::{Activity, Histogram, Savings, Viewer};
@@ -23,7 +23,7 @@ const READ_AROUND: u64 = 16;
 pub(crate) struct Help {
     /// Whose stream had foreseen it.
     pub source: Option<SourceId>,
-    /// A guess that is in doubt claims no saving.
+    /// A guess that is in doubt claims no saving, but what it delays still counts.
     pub in_doubt: bool,
     pub response: Response,
 }
@@ -56,8 +56,8 @@ impl Activities {
         self.forecast.prefetch(prefetch);
     }
 
-    pub fn pretend_load(&mut self, extent: Extent, page_seconds: f64) {
-        self.forecast.load(extent, page_seconds);
+    pub fn pretend_load(&mut self, load: &Load, page_seconds: f64) {
+        self.forecast.load(load, page_seconds);
     }
 
     pub fn would_be_loaded(&self, extent: Extent) -> bool {
@@ -129,7 +129,7 @@ impl Activities {
             let first = page.first.saturating_sub(READ_AROUND);
             self.read_around.add(Extent { first, pages: 2 * READ_AROUND, ..page });
         }
-        own.miss.each().or(usual.miss.each()).or(disk)
+        own.miss().or(usual.miss()).or(disk)
     }
 
     /// Learns from a miss that met none of tip's requests.
@@ -145,7 +145,7 @@ impl Activities {
         for entry in [entry, &mut self.programs.entry((access.uid, access.name)).0] {
             match pattern {
                 Pattern::InOrder => entry.baseline.page.add(stall.seconds(), extent.pages as f64),
-                _ if stall > Read::UNTIMED => entry.baseline.miss.add(stall.seconds(), 1.0),
+                _ if stall > Read::UNTIMED => entry.baseline.add_miss(stall.seconds()),
                 _ => {}
             }
         }
@@ -172,9 +172,10 @@ impl Controller {
         if read.stall > Read::UNTIMED {
             all.stall_times.add(stall);
         }
+        let is_delayed = read.missed && pattern != Pattern::InOrder;
         if read.missed && !self.engine.has_fetched_since(device, now - read.stall) {
             all.note_unaided(access, pattern);
-        } else if !help.in_doubt && read.stall != Read::UNTIMED {
+        } else if (!help.in_doubt || is_delayed) && read.stall != Read::UNTIMED {
             let disk = self.engine.disk_time(device);
             let unaided = help.response.unaided_seconds;
             let unaided = unaided.or_else(|| all.unaided_wait(access, pattern, disk));

@@ -70,7 +70,7 @@ impl Controller {
         if self.issues_nothing() {
             for load in &loads {
                 let seconds = self.engine.streaming_time(load.extent.file.device);
-                self.activities.pretend_load(load.extent, seconds);
+                self.activities.pretend_load(load, seconds);
                 self.engine.loaded(self.now, load, Some(0));
             }
             return !loads.is_empty();
