@@ -120,6 +120,20 @@ fn with_nothing_remembered_files_are_loaded_whole_under_a_progress_bar() {
 }
 
 #[test]
+fn warming_keeps_to_the_daemons_cap() {
+    in_lab(|lab| {
+        let (path, file) = (lab.file("data", 64 * MIB), lab.scratch("tip.toml"));
+        std::fs::write(&file, "max_prefetch_rate = '2M'").unwrap();
+        let daemon = lab.daemon(&["--config", file.to_str().unwrap()]);
+        let _warming = lab.reader(lab.ask(&daemon, "warm --whole").arg(&path));
+        eventually(|| cached(&path), |bytes| *bytes > 2 * MIB);
+        let (bytes, status) = (cached(&path), daemon.status().unwrap());
+        let allowed = (status["uptime_seconds"].as_f64().unwrap() + 0.5) * (2 * MIB) as f64;
+        assert!(bytes as f64 <= allowed, "{bytes}");
+    });
+}
+
+#[test]
 fn a_damaged_list_is_set_aside_and_the_history_stays() {
     in_lab(|lab| {
         let mut daemon = lab.daemon(&[]);

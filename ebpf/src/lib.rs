@@ -13,5 +13,5 @@ pub use event::{
     Access, CgroupId, Credentials, Event, Events, HintCall, MetadataWait, ProcessName, Report,
     Subject,
 };
-pub use load::{Error, MAX_DEVICES, MAX_ROOTS, Scope, check_support};
+pub use load::{Error, MAX_DEVICES, MAX_ROOTS, Scope, check_support, in_first_user_namespace};
 pub use tracer::{Counters, LOADING_THREAD, Top, Tracer, device_id, device_name};

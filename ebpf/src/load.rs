@@ -109,7 +109,8 @@ impl Tracer {
         Self::attach(scope, sampling, hook, kernel).map_err(|error| match error {
             // Root of a user namespace has capabilities, but not over the kernel.
             Error::Refused(cause)
-                if cause.kind() == ErrorKind::PermissionDenied && !in_first_user_namespace() =>
+                if cause.kind() == ErrorKind::PermissionDenied
+                    && !in_first_user_namespace("self") =>
             {
                 Error::Privilege
             }
@@ -251,7 +252,8 @@ impl Tracepoints {
     }
 }
 
-fn in_first_user_namespace() -> bool {
-    let map = std::fs::read_to_string("/proc/self/uid_map").unwrap_or_default();
+/// Whether a process, or `self`, has the machine's own users.
+pub fn in_first_user_namespace(process: impl std::fmt::Display) -> bool {
+    let map = std::fs::read_to_string(format!("/proc/{process}/uid_map")).unwrap_or_default();
     map.split_whitespace().eq(["0", "0", "4294967295"])
 }

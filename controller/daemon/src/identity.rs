@@ -1,10 +1,14 @@
 //! Lends one thread another user's permissions, so that the kernel decides what they may read.
 
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
 
-use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
+use nix::fcntl::AtFlags;
+use nix::unistd::{AccessFlags, Gid, Uid, faccessat, setfsgid, setfsuid};
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities};
-use tip_ebpf::Credentials;
+use tip_ebpf::{Credentials, in_first_user_namespace};
 
 use crate::log::Logged;
 
@@ -16,11 +20,8 @@ pub(crate) struct Disguise {
 
 /// The permissions of a process, unless it has ended and so is no longer user `uid`'s.
 pub(crate) fn credentials_of(pid: u32, uid: u32) -> Option<Credentials> {
-    let read = |name| {
-        let bytes = std::fs::read(format!("/proc/{pid}/{name}")).or_debug("a reader has ended")?;
-        Some(String::from_utf8_lossy(&bytes).into_owned())
-    };
-    let status = read("status")?;
+    let status = std::fs::read(format!("/proc/{pid}/status")).or_debug("a reader has ended")?;
+    let status = String::from_utf8_lossy(&status);
     // The kernel escapes the line ends in a process's name.
     let field = |name| status.lines().find_map(|line| line.strip_prefix(name));
     let ids = |name| -> Option<Vec<u32>> {
@@ -30,11 +31,19 @@ pub(crate) fn credentials_of(pid: u32, uid: u32) -> Option<Credentials> {
         return None;
     };
     // Capabilities in another user namespace give no rights over the machine's files.
-    let is_global = read("uid_map")?.split_whitespace().eq(["0", "0", "4294967295"]);
+    let is_global = in_first_user_namespace(pid);
     let capabilities = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
     let capabilities = if is_global { capabilities } else { 0 };
     let groups = ids("Groups:")?;
     (real == uid).then_some(Credentials { uid: fs_uid, gid: fs_gid, groups, capabilities })
+}
+
+/// A handle on a path, if the thread may read it. Missing and forbidden look the same.
+pub(crate) fn readable(from: impl AsFd, path: &Path, resolve: ResolveFlags) -> Option<OwnedFd> {
+    let handle =
+        openat2(from, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), resolve).ok()?;
+    let flags = AtFlags::AT_EACCESS | AtFlags::AT_EMPTY_PATH;
+    faccessat(&handle, "", AccessFlags::R_OK, flags).is_ok().then_some(handle)
 }
 
 fn set_groups(groups: &[u32]) -> io::Result<()> {

@@ -19,7 +19,6 @@ pub mod log;
 mod mailbox;
 mod memory;
 pub mod mounts;
-mod pages;
 mod pool;
 mod privilege;
 pub mod progress;

@@ -1,7 +1,7 @@
 //! The engine's picture of the cache: one record for each block that is hinted or resident.
 
 use std::hash::BuildHasher;
-use std::ops::{Index, IndexMut, Range};
+use std::ops::{Index, IndexMut};
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use crate::backoff::StandingId;
 use crate::domain::MAX_DOMAINS;
-use crate::units::{DomainId, Extent, FileId, Nanos, SourceId, StreamId};
+use crate::units::{DomainId, Extent, FileId, Nanos, SourceId, StreamId, runs_in_mask};
 
 /// A block's place in the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -158,23 +158,13 @@ impl Blocks {
 
     /// The blocks that an extent touches, each with the mask of its pages.
     pub fn split(&self, extent: Extent) -> impl Iterator<Item = (Key, u64)> + use<> {
-        let shift = self.shift;
-        let end = if extent.pages == 0 { 0 } else { ((extent.end() - 1) >> shift) + 1 };
-        (extent.first >> shift..end).map(move |index| {
-            let pages = extent.first.max(index << shift)..extent.end().min((index + 1) << shift);
-            (Key { file: extent.file, index }, mask_of(pages, shift))
-        })
+        extent.groups(self.shift).map(move |(index, mask)| (Key { file: extent.file, index }, mask))
     }
 
     /// The runs of pages that a mask names.
-    pub fn runs(&self, key: Key, mut mask: u64) -> impl Iterator<Item = Extent> + use<> {
-        let base = key.index << self.shift;
-        std::iter::from_fn(move || {
-            let first = (mask != 0).then(|| mask.trailing_zeros())?;
-            let pages = (mask >> first).trailing_ones();
-            mask &= u64::MAX.checked_shl(first + pages).unwrap_or(0);
-            Some(Extent { file: key.file, first: base + u64::from(first), pages: pages.into() })
-        })
+    pub fn runs(&self, key: Key, mask: u64) -> impl Iterator<Item = Extent> + use<> {
+        let runs = runs_in_mask(key.index << self.shift, mask);
+        runs.map(move |run| Extent { file: key.file, first: run.start, pages: run.end - run.start })
     }
 
     pub fn find(&self, key: Key) -> Option<Slot> {
@@ -315,11 +305,6 @@ impl Blocks {
             newer => self[newer].older = older,
         }
     }
-}
-
-/// The mask of one or more pages that lie in one block.
-pub(crate) fn mask_of(pages: Range<u64>, shift: u32) -> u64 {
-    (u64::MAX >> (64 - (pages.end - pages.start))) << (pages.start & ((1 << shift) - 1))
 }
 
 impl Index<Slot> for Blocks {

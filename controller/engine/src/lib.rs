@@ -52,4 +52,6 @@ pub use region::{
 pub use report::{DeviceReport, DomainReport, Report};
 pub use standing::Caution;
 pub use tip_wire::Pattern;
-pub use units::{DeviceId, DomainId, Extent, FileId, Nanos, PAGE_BYTES, SourceId, StreamId};
+pub use units::{
+    DeviceId, DomainId, Extent, FileId, Nanos, PAGE_BYTES, SourceId, StreamId, runs_in_mask,
+};

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use crate::backlog::Backlog;
 use crate::backoff::StandingId;
-use crate::blocks::{Blocks, Claim, Key, Slot, count, mask_of};
+use crate::blocks::{Blocks, Claim, Key, Slot, count};
 use crate::follow::Progress;
 use crate::gate::{Gate, Trust};
 use crate::holding::Role;
@@ -13,7 +13,7 @@ use crate::model::Times;
 use crate::rate::Rate;
 use crate::stall_check::StallCheck;
 use crate::trial::Trial;
-use crate::units::{DeviceId, DomainId, Extent, Nanos, PAGE_BYTES, SourceId, StreamId};
+use crate::units::{DeviceId, DomainId, Extent, Nanos, PAGE_BYTES, SourceId, StreamId, mask_of};
 
 /// One future read of one block. Entries are numbered in the order of the hints.
 #[derive(Clone, Copy, Debug)]

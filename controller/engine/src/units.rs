@@ -113,6 +113,21 @@ impl Extent {
         joins
     }
 
+    /// The number of each aligned group of `1 << shift` pages that it touches, with the mask of its
+    /// pages there. A group has at most 64.
+    pub fn groups(self, shift: u32) -> impl Iterator<Item = (u64, u64)> {
+        let end = if self.pages == 0 { 0 } else { ((self.end() - 1) >> shift) + 1 };
+        (self.first >> shift..end).map(move |index| {
+            (
+                index,
+                mask_of(
+                    self.first.max(index << shift)..self.end().min((index + 1) << shift),
+                    shift,
+                ),
+            )
+        })
+    }
+
     /// The same span in bytes.
     pub fn bytes(&self) -> Range<u64> {
         self.first * PAGE_BYTES..self.end() * PAGE_BYTES
@@ -123,4 +138,19 @@ impl Extent {
 pub(crate) fn sort_and_merge(extents: &mut Vec<Extent>, max_pages: u64) {
     extents.sort_unstable();
     extents.dedup_by(|next, run| run.absorb(*next, max_pages));
+}
+
+/// The mask of some pages within their group of `1 << shift`.
+pub(crate) fn mask_of(pages: Range<u64>, shift: u32) -> u64 {
+    (u64::MAX >> (64 - (pages.end - pages.start))) << (pages.start & ((1 << shift) - 1))
+}
+
+/// The runs of pages in the mask of a group that begins at page `start`.
+pub fn runs_in_mask(start: u64, mut mask: u64) -> impl Iterator<Item = Range<u64>> {
+    std::iter::from_fn(move || {
+        let first = (mask != 0).then(|| mask.trailing_zeros())?;
+        let end = first + (mask >> first).trailing_ones();
+        mask &= u64::MAX.unbounded_shl(end);
+        Some(start + u64::from(first)..start + u64::from(end))
+    })
 }

@@ -3,8 +3,7 @@
 use foldhash::HashMap;
 use tip_engine::{Extent, FileId};
 
-use crate::pages::groups;
-
+const GROUP_SHIFT: u32 = 6;
 /// The groups of pages in each of two generations.
 const MAX_GROUPS: usize = 1 << 15;
 
@@ -16,7 +15,8 @@ impl Shadow {
         if self.0[0].len() >= MAX_GROUPS {
             self.0[1] = std::mem::take(&mut self.0[0]);
         }
-        groups(extent)
+        extent
+            .groups(GROUP_SHIFT)
             .for_each(|(group, mask)| *self.0[0].entry((extent.file, group)).or_default() |= mask);
     }
 
@@ -25,7 +25,7 @@ impl Shadow {
             let has = |(group, mask)| {
                 generation.get(&(extent.file, group)).is_some_and(|pages| pages & mask != 0)
             };
-            groups(extent).any(has)
+            extent.groups(GROUP_SHIFT).any(has)
         })
     }
 
@@ -33,7 +33,7 @@ impl Shadow {
     pub fn take(&mut self, extent: Extent) -> bool {
         let found = self.has_any(extent);
         for generation in self.0.iter_mut().filter(|_| found) {
-            for (group, mask) in groups(extent) {
+            for (group, mask) in extent.groups(GROUP_SHIFT) {
                 generation.entry((extent.file, group)).and_modify(|pages| *pages &= !mask);
             }
         }

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::IoSliceMut;
-use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -66,19 +65,13 @@ pub(crate) fn fetch(
         let bytes =
             |request: &Prefetch| request.extent.bytes().start..request.extent.bytes().end.min(size);
         let ranges = run.iter().map(|(request, _)| (bytes(request), request.probe)).collect();
-        let cached =
-            run.iter().map(|(request, _)| limits.cached_unless_counted(&file, request.extent));
-        let cached: Vec<_> = cached.collect();
         let marks = Marks { tagged: holding.contains(&id.device), region: false };
-        let Some(receipts) = limits.issue(payer, &file, ranges, marks) else {
+        let Some(receipts) = limits.issue(payer, (id, &file), ranges, marks) else {
             done.extend(run.iter().map(|(request, _)| Fetched::new(*request, None)));
             continue;
         };
-        for (((request, _), receipt), cached) in run.iter().zip(receipts).zip(cached) {
-            let Range { start, end } = bytes(request);
-            let asked = end.saturating_sub(start).div_ceil(PAGE_BYTES);
-            let pages =
-                cached.map_or(asked.min(receipt.pages), |cached| asked.saturating_sub(cached));
+        for ((request, _), receipt) in run.iter().zip(receipts) {
+            let (pages, end) = (receipt.pages, bytes(request).end);
             let outcome = Fetched {
                 driver_time: receipt.processor_ns.map(Nanos),
                 kernel_window: limits.window_pages,
@@ -121,10 +114,8 @@ pub(crate) fn fetch(
 /// Starts reading pages into the cache. Returns how many must come from the disk, if it could.
 pub(crate) fn start_load(payer: &Payer, file: &File, extent: Extent) -> Option<u64> {
     let limits = Limits::of(extent.file.device, file);
-    let cached = limits.cached_unless_counted(file, extent);
-    let counted =
-        limits.issue(payer, file, vec![(extent.bytes(), false)], Marks::default())?.first()?.pages;
-    Some(cached.map_or(counted, |cached| extent.pages.saturating_sub(cached)))
+    let ranges = vec![(extent.bytes(), false)];
+    Some(limits.issue(payer, (extent.file, file), ranges, Marks::default())?.first()?.pages)
 }
 
 /// Waits for them.

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use tip_ebpf::device_name;
-use tip_engine::{DeviceId, Extent, PAGE_BYTES};
+use tip_ebpf::{device_id, device_name};
+use tip_engine::{DeviceId, Extent, FileId, PAGE_BYTES};
 
 use super::issue::{Marks, Order, Receipt};
 use super::{FileSystem, Payer, residency};
@@ -41,20 +42,32 @@ impl Limits {
         })
     }
 
-    /// How many pages need no reading, where the kernel will not say so afterwards. In doubt, none.
-    pub fn cached_unless_counted(&self, file: &File, extent: Extent) -> Option<u64> {
-        (!self.counted).then(|| residency::count(file, extent).map_or(0, |(cached, _)| cached))
-    }
-
+    /// Starts reading parts of a file, each with whether its processor time is wanted. A receipt has
+    /// the pages that must come from the disk.
     pub fn issue(
         &self,
         payer: &Payer,
-        file: &File,
+        (id, file): (FileId, &File),
         ranges: Vec<(Range<u64>, bool)>,
         marks: Marks,
     ) -> Option<Vec<Receipt>> {
+        // Where the kernel will not say afterwards what it has read, the cache is looked at first.
+        let most = |(bytes, _): &(Range<u64>, bool)| {
+            let extent = Extent::holding(id, bytes);
+            let look = (!self.counted && !bytes.is_empty()).then(|| residency::count(file, extent));
+            let cached = look.flatten().map_or(0, |(cached, _)| cached);
+            if bytes.is_empty() { 0 } else { extent.pages.saturating_sub(cached) }
+        };
+        let most: Vec<_> = ranges.iter().map(most).collect();
         let order = Order { ranges, max_bytes: self.max_bytes, marks };
-        payer.as_ref().map_or_else(|| Some(order.issue(file)), |proxy| proxy.issue(file, &order))
+        let mut receipts = match payer {
+            Some(proxy) => proxy.issue(file, &order)?,
+            None => order.issue(file),
+        };
+        for (receipt, most) in receipts.iter_mut().zip(most) {
+            receipt.pages = if self.counted { receipt.pages.min(most) } else { most };
+        }
+        Some(receipts)
     }
 
     fn read(device: DeviceId, file: &File) -> Self {
@@ -78,4 +91,11 @@ impl Limits {
             read_at: Instant::now(),
         }
     }
+}
+
+/// Starts reading some bytes of a file into this process's share of the cache, and does not wait.
+pub fn read_ahead(file: &File, bytes: Range<u64>) -> std::io::Result<()> {
+    let max_bytes = Limits::of(device_id(file.metadata()?.dev()), file).max_bytes;
+    Order { ranges: vec![(bytes, false)], max_bytes, marks: Marks::default() }.issue(file);
+    Ok(())
 }

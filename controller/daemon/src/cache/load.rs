@@ -69,26 +69,27 @@ struct Flight {
     issued: Nanos,
 }
 
-impl Flight {
-    fn start(
-        file: &Arc<File>,
-        size: u64,
-        sparse: bool,
-        extent: Extent,
-        batch: &Batch,
-    ) -> Option<Self> {
-        let limits = Limits::of(extent.file.device, file);
-        let parts = data_in(file, extent.bytes().start..extent.bytes().end.min(size), sparse);
-        let cached = limits.cached_unless_counted(file, extent);
+/// A batch's file.
+struct Opened {
+    file: Arc<File>,
+    size: u64,
+    is_sparse: bool,
+    limits: Limits,
+}
+
+impl Opened {
+    fn start(&self, extent: Extent, batch: &Batch) -> Option<Flight> {
+        let Self { file, size, is_sparse, limits } = self;
+        let parts = data_in(file, extent.bytes().start..extent.bytes().end.min(*size), *is_sparse);
         let ranges = parts.iter().map(|part| (part.clone(), false)).collect();
         let marks = Marks { tagged: batch.tagged, region: true };
-        let receipts = limits.issue(&batch.payer, file, ranges, marks)?;
-        let asked = parts.iter().map(|part| Extent::holding(extent.file, part).pages).sum::<u64>();
-        let counted = asked.min(receipts.iter().map(|receipt| receipt.pages).sum());
-        let pages = cached.map_or(counted, |cached| asked.saturating_sub(cached));
-        Some(Self { file: Arc::clone(file), parts, pages, issued: clock() })
+        let receipts = limits.issue(&batch.payer, (extent.file, file), ranges, marks)?;
+        let pages = receipts.iter().map(|receipt| receipt.pages).sum();
+        Some(Flight { file: Arc::clone(file), parts, pages, issued: clock() })
     }
+}
 
+impl Flight {
     fn land(self, held: bool) -> u64 {
         let parts = self.parts.into_iter().filter(|_| self.pages > 0);
         for offset in parts.flat_map(|part| part.rev().step_by(CHECKED_EVERY as usize)) {
@@ -117,11 +118,12 @@ impl Loader {
         let [starter, waiter] = self.devices.entry(id.device).or_insert_with(pools).clone();
         starter.run(move || {
             let opened = batch.place.as_deref().and_then(|place| opener.open(id, place));
-            let opened = opened.map(|(file, size)| (is_sparse(&file), Arc::new(file), size));
+            let opened = opened.map(|(file, size)| {
+                let (is_sparse, limits) = (is_sparse(&file), Limits::of(id.device, &file));
+                Opened { file: Arc::new(file), size, is_sparse, limits }
+            });
             for &load in &batch.loads {
-                let flight = opened.as_ref().and_then(|(sparse, file, size)| {
-                    Flight::start(file, *size, *sparse, load.extent, &batch)
-                });
+                let flight = opened.as_ref().and_then(|opened| opened.start(load.extent, &batch));
                 let (report, held) = (report.clone(), batch.tagged);
                 waiter.run(move || report(load, flight.map(|flight| flight.land(held))));
             }

@@ -14,6 +14,7 @@ mod proxy;
 pub(crate) mod residency;
 mod tag;
 
+pub use limits::read_ahead;
 pub(crate) use names::Names;
 pub use open::reopen;
 pub(crate) use open::{FileSystem, Opener, Place, through};

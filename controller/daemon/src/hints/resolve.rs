@@ -3,15 +3,13 @@
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
-use nix::fcntl::AtFlags;
-use nix::unistd::{AccessFlags, faccessat};
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 use tip_ebpf::Credentials;
 use tip_engine::Hint;
 
 use super::{Target, Wish};
 use crate::cache::{FileSystem, Opener};
-use crate::identity::Disguise;
+use crate::identity::{Disguise, readable};
 use crate::log::Logged;
 
 const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
@@ -44,10 +42,7 @@ impl<'a> Impostor<'a> {
 
     /// A failure is counted as unreadable.
     fn open(&self, path: &Path) -> Option<OwnedFd> {
-        let within = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
-        let handle = rustix::fs::openat2(&self.root, path, HANDLE, Mode::empty(), within).ok()?;
-        let flags = AtFlags::AT_EACCESS | AtFlags::AT_EMPTY_PATH;
-        faccessat(&handle, "", AccessFlags::R_OK, flags).is_ok().then_some(handle)
+        readable(&self.root, path, ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS)
     }
 }
 

@@ -2,32 +2,22 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use nix::fcntl::AtFlags;
-use nix::unistd::{AccessFlags, faccessat};
-use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, ResolveFlags, openat, openat2};
+use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, ResolveFlags, openat};
 use tip_ebpf::Credentials;
 use tip_engine::{Extent, FileId, ListFolder, ListedFile, PAGE_BYTES};
 
 use crate::cache::{Opener, reopen, residency};
-use crate::identity::{Disguise, credentials_of};
+use crate::identity::{Disguise, credentials_of, readable};
 use crate::log::Logged;
 
 const OPEN_AT_ONCE: usize = 64;
 const BELOW: ResolveFlags =
     ResolveFlags::NO_SYMLINKS.union(ResolveFlags::NO_XDEV).union(ResolveFlags::BENEATH);
-
-/// A handle on what the thread may read. The rest is simply not the reader's to have loaded.
-fn readable(from: impl AsFd, path: &Path, resolve: ResolveFlags) -> Option<OwnedFd> {
-    let handle =
-        openat2(from, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), resolve).ok()?;
-    let flags = AtFlags::AT_EACCESS | AtFlags::AT_EMPTY_PATH;
-    faccessat(&handle, "", AccessFlags::R_OK, flags).is_ok().then_some(handle)
-}
 
 fn as_reader<T>(reader: &Credentials, work: impl FnOnce() -> Option<T>) -> Option<T> {
     let _disguise = Disguise::of(reader).or_warn("cannot take a reader's identity")?;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tip_engine::{LoadSource, PAGE_BYTES, UserFile};
 
 pub use crate::cache::load::{data_in, is_sparse};
-pub use crate::cache::reopen;
+pub use crate::cache::{read_ahead, reopen};
 use crate::controller::Controller;
 use crate::memory::Gauge;
 use crate::status::Viewer;

@@ -6,10 +6,10 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use tip_engine::{Extent, FileId, Nanos, PAGE_BYTES, UserFile};
 
+use super::sets::GROUP_SHIFT;
 use crate::cache::load::data_in;
 use crate::cache::{Opener, Place, residency};
 use crate::controller::Controller;
-use crate::pages::groups;
 
 const INTERVAL: Nanos = Nanos::millis(3_600_000);
 /// The most files that are known to have hits, and that one job looks at.
@@ -53,8 +53,11 @@ fn pages_in_use(
         let window = Extent { file: id, first, pages: WINDOW_PAGES.min(pages - first) };
         let is_empty = residency::count(&file, window).is_some_and(|(cached, _)| cached == 0);
         for run in (!is_empty).then(|| residency::runs(&file, window)).into_iter().flatten() {
-            groups(run).for_each(|(group, mask)| *found.entry(group).or_default() |= mask);
-            for (group, mask) in tracer.unread(run).into_iter().flat_map(groups) {
+            run.groups(GROUP_SHIFT)
+                .for_each(|(group, mask)| *found.entry(group).or_default() |= mask);
+            for (group, mask) in
+                tracer.unread(run).into_iter().flat_map(|unread| unread.groups(GROUP_SHIFT))
+            {
                 found.entry(group).and_modify(|pages| *pages &= !mask);
             }
         }

@@ -10,11 +10,12 @@ use std::time::SystemTime;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
-use tip_engine::{Extent, FileId, Nanos};
+use tip_engine::{Extent, FileId, Nanos, runs_in_mask};
 
-use crate::pages::{GROUP_PAGES, groups, runs};
 use crate::status::Viewer;
 
+/// The stored groups have 64 pages.
+pub(super) const GROUP_SHIFT: u32 = 6;
 /// The memory that all sets may take. Past it, the user who has most gives up a part of that.
 const MAX_BYTES: usize = 8 << 20;
 const TRIMMED_PART: usize = 8;
@@ -67,7 +68,8 @@ impl FileSet {
     pub fn hottest_first(&self) -> impl Iterator<Item = std::ops::Range<u64>> + use<> {
         let mut all: Vec<_> = self.0.iter().map(|(index, group)| (*index, *group)).collect();
         all.sort_unstable_by_key(|(index, group)| (Reverse(group.heat()), *index));
-        all.into_iter().flat_map(|(index, group)| runs(u64::from(index) * GROUP_PAGES, group.pages))
+        all.into_iter()
+            .flat_map(|(index, group)| runs_in_mask(u64::from(index) << GROUP_SHIFT, group.pages))
     }
 }
 
@@ -120,7 +122,7 @@ impl WorkingSets {
 
     /// Notes pages that had to be fetched.
     pub fn note(&mut self, uid: u32, path: &Arc<Path>, read: Extent) {
-        self.add(uid, path, groups(read), 1);
+        self.add(uid, path, read.groups(GROUP_SHIFT), 1);
     }
 
     /// Notes the masks of groups that have been read and are still cached.
@@ -256,7 +258,7 @@ mod tests {
     fn a_user_who_fills_the_memory_loses_only_their_own_coldest_pages() {
         let (mut sets, path) = (WorkingSets::default(), Path::new("/a").into());
         sets.note(1, &path, page(5));
-        (0..500_000).for_each(|n| sets.note(2, &path, page(n * GROUP_PAGES)));
+        (0..500_000).for_each(|n| sets.note(2, &path, page(n << GROUP_SHIFT)));
         (0..50_000).for_each(|n| sets.note(3, &Path::new(&format!("/{n}")).into(), page(0)));
         assert!((MAX_BYTES * 3 / 4..=MAX_BYTES).contains(&sets.bytes()), "{}", sets.bytes());
         assert_eq!(sets.recall(Nanos(0), 1, &path, FILE).unwrap().count(), 1);

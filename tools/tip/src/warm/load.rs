@@ -3,21 +3,21 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::num::NonZero;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use rustix::fs::{Advice, Mode, OFlags, fadvise};
+use rustix::fs::{Mode, OFlags};
 use tip_daemon::text::printable;
-use tip_daemon::warm::{data_in, is_sparse};
+use tip_daemon::warm::{data_in, is_sparse, read_ahead};
 
-/// No device's readahead cuts a request of this size short, at Linux's default.
-const REQUEST_BYTES: u64 = 128 << 10;
+/// Each is waited for at its end, so it should not span a whole array.
+const REQUEST_BYTES: u64 = 256 << 10;
 /// So many requests are in flight. More would keep other readers waiting for longer.
-const IN_FLIGHT: usize = 96;
+const IN_FLIGHT: usize = 48;
 /// So many parts of about the same heat are read in the order of their places.
 const SORTED: usize = 4096;
 
@@ -52,9 +52,19 @@ struct Loader {
     flights: VecDeque<(Rc<File>, Range<u64>)>,
     bar: ProgressBar,
     bytes: u64,
+    /// In bytes a second, with when it allows the next request.
+    max_rate: Option<(u64, Instant)>,
 }
 
 impl Loader {
+    fn keep_to_the_rate(&mut self, bytes: u64) {
+        if let Some((rate, due)) = &mut self.max_rate {
+            let now = Instant::now();
+            std::thread::sleep(due.saturating_duration_since(now));
+            *due = now.max(*due) + Duration::from_secs_f64(bytes as f64 / (*rate).max(1) as f64);
+        }
+    }
+
     fn land_all_but(&mut self, count: usize) -> io::Result<()> {
         for (file, bytes) in self.flights.drain(..self.flights.len().saturating_sub(count)) {
             file.read_at(&mut [0], bytes.end - 1)?;
@@ -70,12 +80,8 @@ impl Loader {
             for start in bytes.clone().step_by(REQUEST_BYTES as usize) {
                 let end = bytes.end.min(start + REQUEST_BYTES);
                 for data in data_in(&file, start..end.min(size), sparse) {
-                    fadvise(
-                        &*file,
-                        data.start,
-                        NonZero::new(data.end - data.start),
-                        Advice::WillNeed,
-                    )?;
+                    self.keep_to_the_rate(data.end - data.start);
+                    read_ahead(&file, data.clone())?;
                     self.flights.push_back((Rc::clone(&file), data));
                 }
                 self.land_all_but(IN_FLIGHT)?;
@@ -86,8 +92,8 @@ impl Loader {
     }
 }
 
-/// Loads the first `room` bytes of `parts`.
-pub fn all(mut parts: Vec<Part>, mut room: u64) -> Outcome {
+/// Loads the first `room` bytes of `parts`, and at most `max_rate` a second.
+pub fn all(mut parts: Vec<Part>, mut room: u64, max_rate: Option<u64>) -> Outcome {
     let mut outcome = Outcome::default();
     for Part { bytes, .. } in &mut parts {
         let taken = room.min(bytes.end - bytes.start);
@@ -100,8 +106,9 @@ pub fn all(mut parts: Vec<Part>, mut room: u64) -> Outcome {
         "{wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left",
     );
     bar.set_style(style.expect("the template is valid"));
-    let (mut loader, mut loaded) =
-        (Loader { flights: VecDeque::new(), bar, bytes: 0 }, BTreeSet::new());
+    let max_rate = max_rate.map(|rate| (rate, Instant::now()));
+    let mut loader = Loader { flights: VecDeque::new(), bar, bytes: 0, max_rate };
+    let mut loaded = BTreeSet::new();
     for batch in parts.chunks_mut(SORTED) {
         // Whole files are in the order of their inodes already.
         if batch.iter().any(|part| part.bytes.start > 0) {

@@ -137,7 +137,11 @@ fn warm(client: &Client, paths: &[PathBuf], whole: bool) -> Result<ExitCode> {
     }
     parts.sort_by(|one, other| one.0.total_cmp(&other.0));
     let spare = tip_daemon::warm::spare_bytes();
-    let outcome = load::all(parts.into_iter().map(|(_, part)| part).collect(), spare);
+    let max_rate = client.status().ok().and_then(|status| status.max_prefetch_rate);
+    if let Some(rate) = max_rate {
+        say!("keeping to the daemon's max_prefetch_rate of {} a second", ByteSize(rate));
+    }
+    let outcome = load::all(parts.into_iter().map(|(_, part)| part).collect(), spare, max_rate);
     let (bytes, took) = (ByteSize(outcome.bytes), time(Some(start.elapsed().as_secs_f64())));
     crate::print(format_args!(
         "{bytes} of {} is cached, after {took}\n",
