@@ -89,6 +89,8 @@ pub struct Case<'a> {
     pub cache_size: Option<&'a str>,
     /// Only the lines of its output that have this are results, from there on.
     pub result_marker: Option<&'a str>,
+    /// The order of those lines is no part of the result.
+    pub any_order: bool,
 }
 
 pub struct Run {
@@ -108,6 +110,12 @@ pub fn runs_in_median() -> Result<(usize, usize)> {
     let asked = std::env::var("TIP_BENCH_RUNS").ok().map(|runs| runs.parse::<NonZero<usize>>());
     let asked = asked.transpose().context("TIP_BENCH_RUNS must be a number of runs")?;
     Ok(asked.map_or((RUNS, ENOUGH.1), |runs| (runs.get(), runs.get())))
+}
+
+fn sorted(output: &str) -> String {
+    let mut lines: Vec<_> = output.lines().collect();
+    lines.sort_unstable();
+    lines.join("\n")
 }
 
 /// Repeats some kinds of run in turns, so that all meet the same noise. Returns the seconds of each
@@ -270,16 +278,12 @@ impl Case<'_> {
             |marker| output.lines().filter_map(|line| Some(&line[line.find(marker)?..])).collect();
         let output = self.result_marker.map_or_else(|| output.clone(), results);
         ensure!(self.result_marker.is_none() || !output.is_empty(), "it printed no result");
+        let output = if self.any_order { sorted(&output) } else { output };
         Ok(Run { seconds, bytes, output })
     }
 
     /// Adds a row to `table`. The first way is the one that the others are compared with.
     pub fn race(&self, stage: &mut Stage, ways: &[Way], table: &mut Table) -> Result<Row> {
-        let sorted = |output: &str| {
-            let mut lines: Vec<_> = output.lines().collect();
-            lines.sort_unstable();
-            lines.join("\n")
-        };
         let mut row = Row::new(&self.name);
         let columns: Vec<_> = Way::possible(ways, stage).map(|way| (way.name(), way)).collect();
         let mut expected: Option<String> = None;

@@ -12,7 +12,7 @@ use tpchgen::generators::*;
 
 use super::{Clusters, WAYS};
 use crate::harm::is_wanted;
-use crate::race::Row;
+use crate::race::{Case, Row};
 use crate::sample::{gain, seconds};
 use crate::schema::{Cluster, Sqlite};
 use crate::stage::Stage;
@@ -179,7 +179,10 @@ pub fn postgres(stage: &mut Stage) -> Result<Table> {
     let (clusters, mut rows) = (Clusters::create(stage, "tpch", load)?, Vec::new());
     for number in 1..=PARAMETERS.len() {
         let (name, text) = (format!("Q{number:02}"), query(number, POSTGRES_SCALE)?);
-        rows.extend(clusters.race(stage, &mut table, |cluster| cluster.unforced(&name, &[&text]))?);
+        // Parallel workers return rows that tie in any order.
+        rows.extend(clusters.race(stage, &mut table, |cluster| {
+            Ok(Case { any_order: true, ..cluster.unforced(&name, &[&text])? })
+        })?);
     }
     add_totals(&rows, &mut table);
     Ok(table)
