@@ -260,10 +260,11 @@ impl Controller {
             }
         }
         if (read.missed || read.prefetched) && self.guesses.is_some() {
+            let in_burst = disclosed.is_some_and(|stream| self.engine.comes_in_bursts(stream));
             // These streams reach to the end of what their readers want.
-            let known = [hints::SOURCE, Kind::Loop.id()].map(Some).contains(&source)
-                && !disclosed.is_some_and(|stream| self.engine.comes_in_bursts(stream));
-            let response = if known { Response::default() } else { self.hear_cold_read(&access) };
+            let known = [hints::SOURCE, Kind::Loop.id()].map(Some).contains(&source) && !in_burst;
+            let response =
+                if known { Response::default() } else { self.hear_cold_read(&access, in_burst) };
             self.note_activity(&access, Help { source, in_doubt, response });
         }
         let undisclosed = source != Some(hints::SOURCE) && access.pid != 0;

@@ -22,7 +22,7 @@ pub(crate) struct Regions {
 
 impl Controller {
     /// Reports a read that needed the disk, by a reader whose end no hints show.
-    pub(crate) fn hear_cold_read(&mut self, access: &Access) -> Response {
+    pub(crate) fn hear_cold_read(&mut self, access: &Access, in_burst: bool) -> Response {
         let &Access { pid, uid, cgroup, mut read, size, mut loaded, .. } = access;
         if self.issues_nothing() && self.activities.would_be_loaded(read.extent) {
             (read.stall, loaded) = (Nanos(0), true);
@@ -36,8 +36,11 @@ impl Controller {
             let folders = path.ancestors().skip(1).take(territory.depth_of(path));
             folders.map(|folder| FolderId(ids.hash_one(folder.as_os_str())))
         };
-        let response =
-            self.engine.cold_read(self.now, &ColdRead { read, reader, size, loaded }, folders);
+        let response = self.engine.cold_read(
+            self.now,
+            &ColdRead { read, reader, size, loaded, in_burst },
+            folders,
+        );
         if let Some((Warm { sets, .. }, place)) = self.remembering().zip(place) {
             let wanted =
                 response.wants_working_set.then(|| sets.recall(now, uid, &place.path, file));

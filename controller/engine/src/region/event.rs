@@ -81,6 +81,15 @@ pub struct ColdRead {
     pub size: Option<FileSize>,
     /// A [`Load`] had fetched them.
     pub loaded: bool,
+    /// A burst of hints had named them. The disks are idle between bursts, so its wait counts in full.
+    pub in_burst: bool,
+}
+
+impl ColdRead {
+    /// Whether a guess, which keeps the disks busy, had fetched them.
+    pub(super) fn was_guessed(&self) -> bool {
+        !(self.read.missed || self.loaded || self.in_burst)
+    }
 }
 
 /// Tells a folder from others.

@@ -94,7 +94,7 @@ impl FileRecord {
         let extent = cold.read.extent;
         (self.reader, self.domain, self.read_at) = (cold.reader, cold.read.domain, now);
         self.size = cold.size.unwrap_or(self.size);
-        let guessed = cold.read.prefetched && !cold.loaded;
+        let guessed = cold.was_guessed();
         self.guessed +=
             (f64::from(u8::from(guessed)) - self.guessed) * GUESSED_WEIGHTS[usize::from(guessed)];
         let in_order = self.follow_scans(now, cold, wait, prices);

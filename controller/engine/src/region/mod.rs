@@ -115,9 +115,9 @@ impl Regions {
 
 /// What a read's wait counts for.
 fn wait_of(cold: &ColdRead, prices: &Prices) -> f64 {
-    let Read { stall, missed, .. } = cold.read;
+    let stall = cold.read.stall;
     let seconds = if stall == Read::UNTIMED { prices.miss } else { stall.seconds() };
-    if missed || cold.loaded { seconds } else { EARLY * seconds }
+    if cold.was_guessed() { EARLY * seconds } else { seconds }
 }
 
 impl Engine {

@@ -96,7 +96,8 @@ impl Host {
         }
         let size =
             FileSize { pages, data_pages: pages, cached_pages: self.cached[&inode].len() as u64 };
-        let cold = ColdRead { read, reader: self.reader, size: Some(size), loaded };
+        let cold =
+            ColdRead { read, reader: self.reader, size: Some(size), loaded, in_burst: false };
         let folder = (inode >= self.in_folder_from).then_some(FolderId(1));
         let response = self.engine.cold_read(self.now, &cold, || folder);
         if response.wants_working_set {
@@ -301,7 +302,7 @@ fn a_working_set_is_loaded_only_for_a_reader_that_has_come_back_to_it() {
 
 #[test]
 fn a_reader_that_a_guess_serves_is_left_to_it_for_longer() {
-    let waited_until_bought = |guessed: bool| {
+    let waited_until_bought = |guessed: bool, in_burst: bool| {
         let (mut engine, mut now) = (Engine::new(Config::advisory(1 << 24)), Nanos::millis(1000));
         let size = Some(FileSize { pages: 500 * MIB, data_pages: 500 * MIB, cached_pages: 0 });
         let reader = Reader { spare_pages: u64::MAX, ..Reader::default() };
@@ -318,11 +319,17 @@ fn a_reader_that_a_guess_serves_is_left_to_it_for_longer() {
             };
             now = now + T_DISK;
             engine.read(now, &[], &read);
-            engine.cold_read(now, &ColdRead { read, reader, size, loaded: false }, || None);
+            engine.cold_read(
+                now,
+                &ColdRead { read, reader, size, loaded: false, in_burst },
+                || None,
+            );
             !engine.plan_loads(now).is_empty()
         })
     };
-    let [alone, guessed] = [false, true].map(|guessed| waited_until_bought(guessed).unwrap());
+    let [alone, guessed] =
+        [false, true].map(|guessed| waited_until_bought(guessed, false).unwrap());
+    assert_eq!(waited_until_bought(true, true), Some(alone));
     assert!(alone < 60 && guessed > 8 * alone, "{alone} {guessed}");
 }
 

@@ -108,7 +108,7 @@ impl Manager for Regions {
             // Nor has it folders.
             self.engine.cold_read(
                 machine.now,
-                &ColdRead { read, reader, size: Some(*size), loaded },
+                &ColdRead { read, reader, size: Some(*size), loaded, in_burst: false },
                 || None,
             );
         }
