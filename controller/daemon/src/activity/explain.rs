@@ -194,6 +194,11 @@ impl Controller {
                     }
                 },
             ),
+            (_, Some(Outlook::MovingOn)) => reason(
+                "moving_on",
+                "it moves on through its file, in steps that tip can neither guess nor stream across",
+                "hints from the program",
+            ),
             (_, Some(Outlook::Cached)) => reason("cached", "its file is cached by now", ""),
             (_, Some(Outlook::Renting { rent, threshold })) => reason(
                 "too_few_misses",

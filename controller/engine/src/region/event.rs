@@ -165,6 +165,8 @@ pub enum Outlook {
     Cached,
     /// The reader moves forward, and streaming would be no faster.
     InOrder,
+    /// The reader keeps to one direction, in steps that no scan follows.
+    MovingOn,
     /// The misses have not cost enough yet.
     Renting {
         /// The seconds that they have lately cost.

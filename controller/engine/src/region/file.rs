@@ -198,6 +198,7 @@ impl FileRecord {
             _ if missing == 0 => Outlook::Cached,
             Some(scan) if scan.is_open() => Outlook::Loading(LoadSource::Scan),
             Some(_) => Outlook::InOrder,
+            None if self.misses.move_on() => Outlook::MovingOn,
             None if needed > room => Outlook::NoRoom { needed, room },
             None => Outlook::Renting { rent, threshold: self.threshold(missing, prices) },
         }

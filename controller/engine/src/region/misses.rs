@@ -64,8 +64,7 @@ impl Misses {
         self.rent * (-(now - self.at).seconds() / RENT_SECONDS).exp()
     }
 
-    /// Whether a thread keeps to one direction. Several that do would look scattered together.
-    fn is_moving(&mut self, thread: u32, page: u64) -> bool {
+    fn note_heading(&mut self, thread: u32, page: u64) {
         let own = self.headings.iter().position(|heading| heading.thread == thread);
         let oldest = (self.headings.len() == MAX_THREADS).then_some(0);
         let before = own.or(oldest).map(|place| self.headings.remove(place));
@@ -74,11 +73,12 @@ impl Misses {
             (forward, if forward == before.forward { before.steps.saturating_add(1) } else { 1 })
         });
         self.headings.push(Heading { thread, page, forward, steps });
-        steps >= MOVING_STEPS
     }
 
     pub fn add(&mut self, now: Nanos, thread: u32, page: u64, rent: f64) {
-        if self.is_moving(thread, page) {
+        self.note_heading(thread, page);
+        // Several threads that move on would look scattered together.
+        if self.move_on() {
             return;
         }
         if self.pages.len() == SAMPLES {
@@ -93,6 +93,11 @@ impl Misses {
         let before = self.len();
         self.pages.retain(|page| !pages.contains(page));
         self.rent *= self.len() as f64 / before.max(1) as f64;
+    }
+
+    /// Whether the latest thread to miss keeps to one direction.
+    pub fn move_on(&self) -> bool {
+        self.headings.last().is_some_and(|heading| heading.steps >= MOVING_STEPS)
     }
 
     pub fn stay(&self) -> bool {

@@ -363,5 +363,5 @@ fn readers_that_each_keep_their_direction_do_not_buy_the_file_together() {
     for (step, thread) in (0..150).flat_map(|step| (1..=8).map(move |thread| (step, thread))) {
         host.read_as(thread, 0, u64::from(thread) * 100 * MIB - 1 - step * 147);
     }
-    assert!(host.loads.is_empty());
+    assert_eq!((host.loads.len(), host.outlook(0)), (0, Outlook::MovingOn));
 }
