@@ -122,17 +122,13 @@ struct Options {
     parts: Vec<Part>,
 }
 
-fn demo() -> Result<Table> {
-    let mut stage = Stage::emulated().or_else(|error| {
-        eprintln!("Using a temporary folder on the real disk: {error:#}");
-        Stage::own_disk()
-    })?;
-    let mut table = cold_on("Unmodified programs with default settings", &stage);
+fn demo(stage: &mut Stage) -> Result<Table> {
+    let mut table = cold_on("Unmodified programs with default settings", stage);
     match tip_ebpf::check_support() {
-        Ok(()) => defaults::demo(&mut stage, &mut table)?,
+        Ok(()) => defaults::demo(stage, &mut table)?,
         Err(error) => eprintln!("The databases are left out: {error}"),
     }
-    disclosed::demo(&mut stage, &mut table)?;
+    disclosed::demo(stage, &mut table)?;
     Ok(table)
 }
 
@@ -153,7 +149,13 @@ fn main() -> Result<()> {
     }
     for part in parts {
         let table = match part {
-            Part::Demo => demo(),
+            Part::Demo => {
+                match Stage::emulated() {
+                    Ok(mut stage) => println!("\n{}", demo(&mut stage)?),
+                    Err(error) => eprintln!("The emulated disks are left out: {error:#}"),
+                }
+                demo(&mut Stage::own_disk()?)
+            }
             Part::Soak => soak::measure(),
             Part::Picture => {
                 println!("{}", picture::take()?);

@@ -69,7 +69,8 @@ pub fn take() -> Result<String> {
     let cluster = Cluster::load(&mut stage, &Postgres::programs()?, "postgres")?;
     let scan = cluster.query("", &["select sum(length(pad)) from t where k < 100000"])?;
     scan.prepare(&mut stage)?;
-    let daemon = Daemon::start(&stage.data(), &[])?;
+    // With room for the table, tip would load it and the query would be over at once.
+    let daemon = Daemon::start(&stage.data(), &["--cache-size", "256M"])?;
     stage.slow_down()?;
     let top = [built("tip")?.into(), "top".into(), "--socket".into(), daemon.socket().into()];
     let terminal = Terminal::start(COLUMNS as u16, ROWS as u16, &top)?;
