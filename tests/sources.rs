@@ -87,6 +87,8 @@ fn check_view(lab: &Lab, mpi: &Mpi, name: &str, [view, call]: [&str; 2], disclos
     }));
     fs::write(format!("{}.go", file.display()), "").unwrap();
     assert_eq!(session.line(), plain);
+    // MPICH's launcher dies of SIGPIPE if its input closes just as the ranks end.
+    let _input = session.process.stdin.take();
     session.finish();
     assert!(outcome.is_ok(), "{view}, {call}");
     let used = used(&daemon, "hints") / 2;

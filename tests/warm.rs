@@ -125,9 +125,11 @@ fn warming_keeps_to_the_daemons_cap() {
         let (path, file) = (lab.file("data", 64 * MIB), lab.scratch("tip.toml"));
         std::fs::write(&file, "max_prefetch_rate = '2M'").unwrap();
         let daemon = lab.daemon(&["--config", file.to_str().unwrap()]);
-        let _warming = lab.reader(lab.ask(&daemon, "warm --whole").arg(&path));
+        let mut warming = lab.ask(&daemon, "warm --whole").arg(&path).spawn().unwrap();
         eventually(|| cached(&path), |bytes| *bytes > 2 * MIB);
         let (bytes, status) = (cached(&path), daemon.status().unwrap());
+        warming.kill().unwrap();
+        warming.wait().unwrap();
         let allowed = (status["uptime_seconds"].as_f64().unwrap() + 0.5) * (2 * MIB) as f64;
         assert!(bytes as f64 <= allowed, "{bytes}");
     });
