@@ -44,6 +44,12 @@ impl Sample {
         format!("{:.1} {unit} {}", self.median(), self.spread())
     }
 
+    /// The median and the spread of a time that may be near zero, or below it.
+    pub fn signed_seconds(&self) -> String {
+        let (low, high) = self.quartiles();
+        format!("{:.2} ±{:.2} s", self.median(), (high - low) / 2.0)
+    }
+
     /// The median time, the spread, and the speed against `plain`.
     pub fn seconds_against(&self, plain: Option<f64>) -> String {
         let median = self.median();

@@ -49,13 +49,13 @@ fn compare(stage: &mut Stage, name: &str, readers: &[Case], table: &mut Table) -
         let round = [plain, plain - helped, claimed, field(&forecast, "avoidable_seconds")?];
         columns.iter_mut().zip(round).for_each(|(column, value)| column.push(value));
     }
-    let [plain, gain, claimed, forecast] = columns.map(|column| Sample::from_iter(column).median());
-    table.set(name, "Plain Linux", format!("{plain:.2} s"));
-    table.set(name, "Saved, by stopwatch", format!("{gain:.2} s"));
+    let [plain, gain, claimed, forecast] = columns.map(Sample::from_iter);
+    table.set(name, "Plain Linux", plain.seconds_against(None));
+    table.set(name, "Saved, by stopwatch", gain.signed_seconds());
     for (column, estimate) in [("By tip", claimed), ("By `--observe`", forecast)] {
-        let error =
-            (gain > 0.05 * plain).then(|| format!(" ({:+.0}%)", 100.0 * (estimate / gain - 1.0)));
-        table.set(name, column, format!("{estimate:.2} s{}", error.unwrap_or_default()));
+        let error = (gain.median() > 0.05 * plain.median())
+            .then(|| format!(" ({:+.0}%)", 100.0 * (estimate.median() / gain.median() - 1.0)));
+        table.set(name, column, estimate.signed_seconds() + &error.unwrap_or_default());
     }
     Ok(())
 }
