@@ -77,6 +77,9 @@ fn a_region_takes_only_spare_memory_of_its_readers_cgroup() {
     reader.read(&[Read { path: yard.file(0, 100).unwrap(), range: None }]);
     (0..4).for_each(|_| _ = neighbour.read(&hot));
     let before = fetched_by_neighbour();
+    // The guest's disks answer so soon that misses might never cost as much as a load.
+    sh("cd /sys/fs/cgroup; echo +io >cgroup.subtree_control
+        echo $(cat /sys/block/vda/dev) riops=400 >both/io.max");
 
     let loaded = || daemon.tally("region", "prefetched_bytes").unwrap();
     for (size, fits) in [(24, true), (64, false)] {
