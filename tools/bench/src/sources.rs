@@ -11,6 +11,7 @@ use tip_rig::reads::{self, Read};
 use tip_rig::{Mpi, Sharing, built, command, output_of};
 
 use crate::disclosed::{copy_sources, in_folder_order, volume};
+use crate::harm::is_wanted;
 use crate::oracle::rehearse;
 use crate::race::{Case, Way};
 use crate::sample::Sample;
@@ -102,6 +103,9 @@ pub fn prefetch_thread() -> Result<Table> {
             let start = words(&[&program, &"share", &file, &value.get_name(), &processes]);
             let with = |rest: &[&dyn AsRef<OsStr>]| [start.clone(), words(rest)].concat();
             let name = format!("{name}, {processes} processes");
+            if !is_wanted(&name) {
+                continue;
+            }
             let mut case = Case { name, command: with(&[&"0"]), ..Case::default() };
             rehearse(&mut case, &mut stage)?;
             let mut row = case.race(&mut stage, &BASELINES, &mut table)?;
