@@ -4,28 +4,35 @@ use crate::units::Nanos;
 
 /// Waits are reported in batches, so they are added up over this long.
 const WINDOW: Nanos = Nanos::millis(100);
+/// Waits that are heard of together did not all end at once, so a shorter span would overcount.
+const SHORTEST_SPAN: Nanos = Nanos::millis(10);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Crowd {
     from: Nanos,
+    /// The time that this window's waits span. The first of them began before it.
+    span: (Nanos, Nanos),
     waited: f64,
     /// The seconds waited in each second of the window before.
     before: f64,
 }
 
 impl Crowd {
-    pub const NONE: Self = Self { from: Nanos(0), waited: 0.0, before: 0.0 };
+    pub const NONE: Self =
+        Self { from: Nanos(0), span: (Nanos(0), Nanos(0)), waited: 0.0, before: 0.0 };
 
     pub fn note(&mut self, now: Nanos, stall: Nanos) {
         if now - self.from >= WINDOW {
-            *self =
-                Self { from: now, waited: 0.0, before: self.waited / (now - self.from).seconds() };
+            let before = self.waited / (now - self.from).seconds();
+            *self = Self { from: now, span: (now, now), waited: 0.0, before };
         }
+        self.span = (self.span.0.min(now - stall), now);
         self.waited += stall.seconds();
     }
 
     /// At least one.
     pub fn readers(&self) -> f64 {
-        self.before.max(self.waited / WINDOW.seconds()).max(1.0)
+        let span = (self.span.1 - self.span.0).max(SHORTEST_SPAN);
+        self.before.max(self.waited / span.seconds()).max(1.0)
     }
 }

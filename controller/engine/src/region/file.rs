@@ -97,7 +97,7 @@ impl FileRecord {
         let guessed = cold.was_guessed();
         self.guessed +=
             (f64::from(u8::from(guessed)) - self.guessed) * GUESSED_WEIGHTS[usize::from(guessed)];
-        let in_order = self.follow_scans(now, cold, wait, prices);
+        let in_order = self.follow_scans(now, cold, (wait, rent), prices);
         let (scan, unaided_seconds) = (&self.scans[0], self.scans[0].unaided_seconds());
         let in_scan = scan.is_open() || in_order && scan.is_long();
         let scattered = rent > 0.0 && !in_order && !cold.loaded && !being_loaded;
@@ -112,7 +112,13 @@ impl FileRecord {
     }
 
     /// Puts the read's scan first, and returns whether that explains the read.
-    fn follow_scans(&mut self, now: Nanos, cold: &ColdRead, wait: f64, prices: &Prices) -> bool {
+    fn follow_scans(
+        &mut self,
+        now: Nanos,
+        cold: &ColdRead,
+        wait: (f64, f64),
+        prices: &Prices,
+    ) -> bool {
         let (scans, extent) = (&mut self.scans, cold.read.extent);
         scans.retain(|scan| scan.is_live(now));
         let continued = scans.iter().position(|scan| scan.is_continued_by(extent));
@@ -158,7 +164,7 @@ impl FileRecord {
         crowded: impl FnOnce() -> bool,
     ) -> Vec<Extent> {
         let (length, missing) = (self.size.pages, self.size.missing());
-        if self.misses.len() < MIN_MISSES || missing == 0 {
+        if self.misses.len() < MIN_MISSES || missing == 0 || self.misses.may_move_on() {
             return Vec::new();
         }
         let extent = |first, end| Extent { file, first, pages: end - first };

@@ -18,15 +18,32 @@ const SIGNIFICANT: f64 = 16.0;
 /// A thread that has missed this often in one direction is moving on. Uniform misses do that once
 /// in 20,000 times.
 const MOVING_STEPS: u8 = 7;
+/// The same for the steps of all threads together.
+const MOVING_STEPS_TOGETHER: u8 = 15;
 const MAX_THREADS: usize = 32;
 
-/// Which way a thread's latest misses have led.
-#[derive(Debug)]
+/// Which way the latest steps from miss to miss have led.
+#[derive(Clone, Copy, Debug, Default)]
 struct Heading {
-    thread: u32,
-    page: u64,
     forward: bool,
     steps: u8,
+    has_turned: bool,
+}
+
+impl Heading {
+    fn step(&mut self, forward: bool) {
+        if self.steps > 0 && forward != self.forward {
+            (self.steps, self.has_turned) = (0, true);
+        }
+        (self.forward, self.steps) = (forward, self.steps.saturating_add(1));
+    }
+}
+
+#[derive(Debug)]
+struct Thread {
+    id: u32,
+    page: u64,
+    heading: Heading,
 }
 
 #[derive(Debug, Default)]
@@ -36,7 +53,8 @@ pub(super) struct Misses {
     rent: f64,
     at: Nanos,
     /// The latest last.
-    headings: Vec<Heading>,
+    threads: Vec<Thread>,
+    together: Heading,
 }
 
 /// The densest part of a file.
@@ -64,15 +82,17 @@ impl Misses {
         self.rent * (-(now - self.at).seconds() / RENT_SECONDS).exp()
     }
 
-    fn note_heading(&mut self, thread: u32, page: u64) {
-        let own = self.headings.iter().position(|heading| heading.thread == thread);
-        let oldest = (self.headings.len() == MAX_THREADS).then_some(0);
-        let before = own.or(oldest).map(|place| self.headings.remove(place));
-        let (forward, steps) = before.filter(|_| own.is_some()).map_or((true, 0), |before| {
-            let forward = page > before.page;
-            (forward, if forward == before.forward { before.steps.saturating_add(1) } else { 1 })
-        });
-        self.headings.push(Heading { thread, page, forward, steps });
+    fn note_heading(&mut self, id: u32, page: u64) {
+        let own = self.threads.iter().position(|thread| thread.id == id);
+        let oldest = (self.threads.len() == MAX_THREADS).then_some(0);
+        let before = own.or(oldest).map(|place| self.threads.remove(place));
+        let mut heading = Heading::default();
+        if let Some(before) = before.filter(|_| own.is_some()) {
+            heading = before.heading;
+            heading.step(page > before.page);
+            self.together.step(page > before.page);
+        }
+        self.threads.push(Thread { id, page, heading });
     }
 
     pub fn add(&mut self, now: Nanos, thread: u32, page: u64, rent: f64) {
@@ -95,9 +115,16 @@ impl Misses {
         self.rent *= self.len() as f64 / before.max(1) as f64;
     }
 
-    /// Whether the latest thread to miss keeps to one direction.
+    /// Whether the latest thread to miss keeps to one direction, or all threads do.
     pub fn move_on(&self) -> bool {
-        self.headings.last().is_some_and(|heading| heading.steps >= MOVING_STEPS)
+        self.threads.last().is_some_and(|thread| thread.heading.steps >= MOVING_STEPS)
+            || self.together.steps >= MOVING_STEPS_TOGETHER
+    }
+
+    /// The same, or no step so far has said otherwise. Many threads that start together have made
+    /// their first pages look hot before any has shown its direction.
+    pub fn may_move_on(&self) -> bool {
+        self.move_on() || self.together.steps > 0 && !self.together.has_turned
     }
 
     pub fn stay(&self) -> bool {

@@ -17,8 +17,8 @@ const STEP: (u64, u64) = (256, 4096);
 const CONTIGUOUS_PAGES: u64 = 32;
 /// A stretch spans at least this many pages, or has had the larger number of waits below.
 const STRETCH_PAGES: u64 = 128;
-/// The waits in a stretch that reads a quarter of its pages, and in one that reads fewer. The second
-/// leaves the sources of exact guesses time to take the reader first.
+/// The waits in a stretch that reads a quarter of its pages, and each reader's in one that reads fewer.
+/// The second leaves the sources of exact guesses time to take the reader first.
 const STRETCH_WAITS: [u32; 2] = [3, 12];
 /// A scan opens after so many stretches, if the last two were slow.
 const MIN_STRETCHES: u32 = 3;
@@ -44,6 +44,8 @@ struct Stretch {
     progress: f64,
     waits: u32,
     waited: f64,
+    /// The waits past `from`, each shared among all who waited for the device at the time.
+    rent: f64,
     /// A bit for each thread that waited, give or take collisions.
     threads: u64,
 }
@@ -131,7 +133,14 @@ impl Scan {
         extent.first + behind >= self.front && extent.first <= self.front + step
     }
 
-    pub fn add(&mut self, now: Nanos, read: &Read, wait: f64, file_pages: u64, prices: &Prices) {
+    pub fn add(
+        &mut self,
+        now: Nanos,
+        read: &Read,
+        (wait, rent): (f64, f64),
+        file_pages: u64,
+        prices: &Prices,
+    ) {
         let extent = read.extent;
         self.step = extent.end().saturating_sub(self.front);
         (self.front, self.latest, self.read_at) = (self.front + self.step, extent, now);
@@ -149,12 +158,17 @@ impl Scan {
         stretch.progress += extent.pages as f64 * (middle - stretch.from as f64);
         if wait > 0.0 {
             (stretch.waits, stretch.waited) = (stretch.waits + 1, stretch.waited + wait);
+            stretch.rent += if extent.first >= stretch.from { rent } else { 0.0 };
             stretch.threads |= 1 << (read.reader % u64::BITS);
         }
         let span = self.front - stretch.from;
-        let waits = STRETCH_WAITS[usize::from(4 * stretch.pages < span || span < STRETCH_PAGES)];
+        let sparse = 4 * stretch.pages < span;
         // Readers that share a scan wait at the same time.
         let readers = stretch.threads.count_ones();
+        let waits = match sparse {
+            true => STRETCH_WAITS[1] * readers,
+            false => STRETCH_WAITS[usize::from(span < STRETCH_PAGES)],
+        };
         let rest = prices.of(file_pages.saturating_sub(self.front), 1);
         let near_end = self.misses >= NEAR_END_MISSES
             && self.front - self.start <= u64::from(self.misses) * CONTIGUOUS_PAGES
@@ -165,11 +179,13 @@ impl Scan {
             return;
         }
         let unaided = stretch.waited / f64::from(readers) / span as f64;
+        // Loading the gaps too takes the disks from everyone who is waiting for them.
+        let pays = !sparse || stretch.rent > SLOW * prices.of(span, 0);
         self.stretch = Stretch { from: self.front, ..Stretch::default() };
         (self.stretches, self.waited) = (self.stretches + 1, self.waited + unaided * span as f64);
         let before = std::mem::replace(&mut self.unaided, unaided);
         let unaided = if self.stretches > 1 { unaided.min(before) } else { unaided };
-        if unaided > SLOW * prices.page && (near_end || self.is_established()) {
+        if pays && unaided > SLOW * prices.page && (near_end || self.is_established()) {
             self.open = Some(Open { loaded_until: self.front, unaided, readers });
         }
     }

@@ -20,6 +20,8 @@ struct Host {
     flights: VecDeque<(Load, Nanos, u64)>,
     page_time: Nanos,
     reader: Reader,
+    /// So many readers wait during each miss. The others do so in a file of their own.
+    at_once: u32,
     /// Files from this inode on lie in folder 1, and the others in none.
     in_folder_from: u64,
     remembered: Vec<u64>,
@@ -40,6 +42,7 @@ impl Host {
             flights: VecDeque::new(),
             page_time: Nanos::micros(4),
             reader: Reader { spare_pages: spare, ..Reader::default() },
+            at_once: 1,
             in_folder_from: u64::MAX,
             remembered: Vec::new(),
             loads: Vec::new(),
@@ -90,6 +93,10 @@ impl Host {
             prefetched: loaded,
             stall,
         };
+        for other in 1..self.at_once {
+            let extent = Extent { file: file(u64::MAX), ..extent };
+            self.engine.read(self.now, &[], &Read { reader: thread + other, extent, ..read });
+        }
         self.engine.read(self.now, &[], &read);
         if !missed && !loaded {
             return;
@@ -364,4 +371,24 @@ fn readers_that_each_keep_their_direction_do_not_buy_the_file_together() {
         host.read_as(thread, 0, u64::from(thread) * 100 * MIB - 1 - step * 147);
     }
     assert_eq!((host.loads.len(), host.outlook(0)), (0, Outlook::MovingOn));
+}
+
+#[test]
+fn readers_that_start_together_do_not_make_their_first_pages_look_hot() {
+    let mut host = Host::new(u64::MAX, [800 * MIB]);
+    for (step, thread) in (0..50).flat_map(|step| (0..8).map(move |thread| (step, thread))) {
+        host.read_as(thread, 0, (step * 8 + u64::from(thread) * 3 % 8) * 40);
+    }
+    assert!(host.loaded(LoadSource::Region) <= 2 * MIB, "{}", host.loaded(LoadSource::Region));
+}
+
+#[test]
+fn gaps_are_not_loaded_for_readers_that_already_wait_for_all_disks_at_once() {
+    let loaded = |at_once| {
+        let mut host = Host { at_once, ..Host::new(u64::MAX, [800 * MIB]) };
+        host.read(0, (0..200).map(|step| step * 150));
+        host.loaded(LoadSource::Scan)
+    };
+    assert!(loaded(1) > 50 * MIB);
+    assert_eq!(loaded(8), 0);
 }
