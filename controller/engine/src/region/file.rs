@@ -15,6 +15,7 @@ const MAX_SCANS: usize = 8;
 const MIN_MISSES: usize = 6;
 /// While a guess fetches a quarter of a reader's pages or more, a purchase needs this many times the rent. The guess
 /// keeps the disks busy, and pauses for the load, so buying just before the reader ends would cost much.
+/// That does not hold for repeated passes: each leaves cached pages that split a later load's requests.
 const GUESSED: f64 = 6.0;
 /// The weight in that share of a read that it has not fetched, and of one that it has. The pauses in
 /// which a guess is checked must not look like its end.
@@ -150,7 +151,7 @@ impl FileRecord {
     /// The rent that buys some pages. It rises steeply where what was bought has not stayed.
     fn threshold(&self, pages: u64, prices: &Prices) -> f64 {
         let lost = self.bought_pages.saturating_sub(self.size.cached_pages);
-        let guessed = if self.guessed > 0.25 { GUESSED } else { 1.0 };
+        let guessed = if self.guessed > 0.25 && !self.misses.repeat() { GUESSED } else { 1.0 };
         guessed * threshold(prices.of(pages, 1)) * (1.0 + lost as f64 / pages.max(1) as f64).powi(2)
     }
 

@@ -39,11 +39,29 @@ impl Heading {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Thread {
     id: u32,
     page: u64,
     heading: Heading,
+    /// The lowest and the highest page that it has moved on from.
+    passed: Option<(u64, u64)>,
+    /// It keeps to one direction, over pages that it has passed before.
+    repeats: bool,
+}
+
+impl Thread {
+    fn step_to(&mut self, page: u64) {
+        self.heading.step(page > self.page);
+        let moves = self.heading.steps >= MOVING_STEPS;
+        // Only the page before counts, since this one may be a short visit to an index.
+        let before = std::mem::replace(&mut self.page, page);
+        if moves {
+            let (low, high) = self.passed.unwrap_or((before, before));
+            self.repeats = low < page && page < high;
+            self.passed = Some((low.min(before), high.max(before)));
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -51,6 +69,8 @@ pub(super) struct Misses {
     /// Oldest first.
     pages: VecDeque<u64>,
     rent: f64,
+    /// The waiting of threads that moved on. It becomes rent if one of them comes back.
+    deferred: f64,
     at: Nanos,
     /// The latest last.
     threads: Vec<Thread>,
@@ -79,33 +99,40 @@ impl Misses {
     }
 
     pub fn rent(&self, now: Nanos) -> f64 {
-        self.rent * (-(now - self.at).seconds() / RENT_SECONDS).exp()
+        self.rent * self.fading(now)
+    }
+
+    fn fading(&self, now: Nanos) -> f64 {
+        (-(now - self.at).seconds() / RENT_SECONDS).exp()
     }
 
     fn note_heading(&mut self, id: u32, page: u64) {
         let own = self.threads.iter().position(|thread| thread.id == id);
         let oldest = (self.threads.len() == MAX_THREADS).then_some(0);
         let before = own.or(oldest).map(|place| self.threads.remove(place));
-        let mut heading = Heading::default();
+        let mut thread = Thread { id, page, ..Thread::default() };
         if let Some(before) = before.filter(|_| own.is_some()) {
-            heading = before.heading;
-            heading.step(page > before.page);
             self.together.step(page > before.page);
+            thread = before;
+            thread.step_to(page);
         }
-        self.threads.push(Thread { id, page, heading });
+        self.threads.push(thread);
     }
 
     pub fn add(&mut self, now: Nanos, thread: u32, page: u64, rent: f64) {
         self.note_heading(thread, page);
+        let fading = self.fading(now);
+        (self.rent, self.deferred, self.at) = (self.rent * fading, self.deferred * fading, now);
         // Several threads that move on would look scattered together.
         if self.move_on() {
+            self.deferred += rent;
             return;
         }
         if self.pages.len() == SAMPLES {
             self.pages.pop_front();
         }
         self.pages.push_back(page);
-        (self.rent, self.at) = (self.rent(now) + rent, now);
+        self.rent += rent + if self.repeat() { std::mem::take(&mut self.deferred) } else { 0.0 };
     }
 
     /// Forgets the misses in some pages, with their share of the rent.
@@ -115,10 +142,16 @@ impl Misses {
         self.rent *= self.len() as f64 / before.max(1) as f64;
     }
 
-    /// Whether the latest thread to miss keeps to one direction, or all threads do.
+    /// Whether the latest thread to miss is making another pass, as through an index with many rows
+    /// for each key.
+    pub fn repeat(&self) -> bool {
+        self.threads.last().is_some_and(|thread| thread.repeats)
+    }
+
+    /// Whether it keeps to one direction in its first pass, or all threads do.
     pub fn move_on(&self) -> bool {
-        self.threads.last().is_some_and(|thread| thread.heading.steps >= MOVING_STEPS)
-            || self.together.steps >= MOVING_STEPS_TOGETHER
+        let alone = self.threads.last().is_some_and(|thread| thread.heading.steps >= MOVING_STEPS);
+        (alone || self.together.steps >= MOVING_STEPS_TOGETHER) && !self.repeat()
     }
 
     /// The same, or no step so far has said otherwise. Many threads that start together have made
@@ -128,7 +161,7 @@ impl Misses {
     }
 
     pub fn stay(&self) -> bool {
-        stays(self.pages.iter().copied())
+        self.repeat() || stays(self.pages.iter().copied())
     }
 
     /// The run of pages whose rent most exceeds `page_price` for each, in a file of `file_pages`.

@@ -52,6 +52,7 @@ struct Stretch {
 
 #[derive(Debug)]
 struct Open {
+    loaded_from: u64,
     loaded_until: u64,
     /// The reader's wait for each page of its way before, in seconds.
     unaided: f64,
@@ -125,10 +126,12 @@ impl Scan {
 
     pub fn takes(&self, &Read { extent, reader, .. }: &Read, prices: &Prices) -> bool {
         let step = ((prices.miss / prices.page) as u64).clamp(STEP.0, STEP.1);
-        let behind = match self.is_open() {
+        let behind = match &self.open {
             // A thread that goes back has only looked ahead, as a search of a B-tree does.
-            false if reader == self.leader => 1,
-            open => BEHIND[usize::from(open)],
+            None if reader == self.leader => 1,
+            // Or it has begun another pass, which this scan's loads do not cover.
+            Some(open) if reader == self.leader => BEHIND[1].min(self.front - open.loaded_from + 1),
+            open => BEHIND[usize::from(open.is_some())],
         };
         extent.first + behind >= self.front && extent.first <= self.front + step
     }
@@ -186,7 +189,8 @@ impl Scan {
         let before = std::mem::replace(&mut self.unaided, unaided);
         let unaided = if self.stretches > 1 { unaided.min(before) } else { unaided };
         if pays && unaided > SLOW * prices.page && (near_end || self.is_established()) {
-            self.open = Some(Open { loaded_until: self.front, unaided, readers });
+            self.open =
+                Some(Open { loaded_from: self.front, loaded_until: self.front, unaided, readers });
         }
     }
 

@@ -392,3 +392,21 @@ fn gaps_are_not_loaded_for_readers_that_already_wait_for_all_disks_at_once() {
     assert!(loaded(1) > 50 * MIB);
     assert_eq!(loaded(8), 0);
 }
+
+#[test]
+fn a_second_pass_over_the_same_pages_pays_for_the_first() {
+    let mut host = Host::new(u64::MAX, [400 * MIB]);
+    // The steps are too long for a scan.
+    let pass = |n: u64| (0..70).map(move |step| step * 1400 + n * 700);
+    host.read(0, pass(0));
+    assert_eq!((host.loads.len(), host.outlook(0)), (0, Outlook::MovingOn));
+    host.read(0, pass(1));
+    assert!(host.loaded(LoadSource::Region) > 100 * MIB, "{}", host.loaded(LoadSource::Region));
+}
+
+#[test]
+fn a_reader_that_goes_back_behind_its_scan_gets_those_pages_too() {
+    let mut host = Host::new(u64::MAX, [800 * MIB]);
+    (0..20).for_each(|pass| host.read(0, (0..80).map(|step| step * 35 + pass)));
+    assert!(host.misses < 200, "{}", host.misses);
+}
