@@ -24,10 +24,10 @@ pub fn inside() -> Result<Table> {
         "list".as_ref(),
         &reads::shuffled(&path, 8192, 1)?.take(READS).collect::<Vec<_>>(),
     )?;
-    // A history would learn the list from the first run.
-    std::fs::write("tip.toml", "sources.history = false")?;
+    // These would learn the list from the first run, or load the file for the plain reader too.
+    let off = ["history", "region", "scan", "warm"];
     let (cgroup, daemon) =
-        (Cgroup::new("reader", 1024)?, Daemon::start(TOP.as_ref(), &["--config", "tip.toml"])?);
+        (Cgroup::new("reader", 1024)?, Daemon::start_without(&off, TOP.as_ref(), &[])?);
     let mut table =
         Table::new("Disclosed reads in a Linux 6.12 guest, on 4 emulated hard disks", "Workload");
     let mut row = Row::new("2,000 random reads of 8 KiB");
