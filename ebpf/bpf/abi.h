@@ -108,10 +108,6 @@ struct counters {
 
 /* Values that change while the programs run. An epoch is any number not used just before. */
 enum knob {
-	/* The next event wakes the loader if the ring holds at least this many bytes. */
-	KNOB_WAKE_BYTES,
-	/* So does the last of this many reads that wait for the disk, unless it is 0. */
-	KNOB_WAKE_STALLS,
 	/* Changes when `followed` or `cgroups` does. */
 	KNOB_FOLLOW_EPOCH,
 	/* Changes to have each file's place checked again, since it may have been renamed. */
@@ -120,7 +116,18 @@ enum knob {
 	KNOB_NAME_EPOCH,
 	/* How many files `looped` has. */
 	KNOB_LOOPS,
-	KNOB_COUNT,
+	/* Not 0 while no reader may go quiet. */
+	KNOB_EXACT,
+	/*
+	 * The next event wakes the loader if the ring holds at least this many bytes. This changes
+	 * often, so it starts another cache line.
+	 */
+	KNOB_WAKE_BYTES = 8,
+	/* So does the last of this many reads that wait for the disk, unless it is 0. */
+	KNOB_WAKE_STALLS,
+	/* The first of 16 words, with a bit for the hash of each watched device. */
+	KNOB_DEVICE_FILTER = 16,
+	KNOB_COUNT = 32,
 };
 
 /* What `followed` says of a process. */

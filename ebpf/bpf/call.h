@@ -18,7 +18,7 @@ static __always_inline struct pt_regs *call_registers(void)
 }
 
 /*
- * The kernel does not report a batch that ends in a folio that it had to wait for. So after a wait
+ * The kernel does not report a batch that ends in a folio that it had to wait for. So after a fetch
  * the read may have begun before `index`, and only the call's length tells where.
  */
 static __always_inline u64 first_page_of_call(u64 index, u64 last)

@@ -26,6 +26,18 @@ __noinline int is_watched(u32 device)
 	return false;
 }
 
+/*
+ * The first thing that a probe asks, so that other file systems pay for little else. The hash must
+ * match `Tracer::write_devices`. Subvolumes are left to the exact test.
+ */
+static __always_inline bool may_be_watched(struct address_space *mapping)
+{
+	struct super_block *sb = mapping->host->i_sb;
+	u32 hash = sb->s_dev * 0x9e3779b1 >> 22;
+
+	return knob(KNOB_DEVICE_FILTER + hash / 64) >> hash % 64 & 1 || sb->s_magic == BTRFS_SUPER_MAGIC;
+}
+
 /* Watching a btrfs file system covers all of its subvolumes. */
 static __always_inline bool is_covered(u32 device, u32 s_dev)
 {
@@ -43,6 +55,11 @@ static __always_inline bool identify(struct address_space *mapping, struct file_
 	id->inode = inode->i_ino;
 	id->generation = descendants_only ? 0 : inode->i_generation;
 	return true;
+}
+
+static __always_inline u64 file_pages(struct address_space *mapping)
+{
+	return ((u64)mapping->host->i_size + (4096 << page_scale) - 1) >> (12 + page_scale);
 }
 
 struct climb {

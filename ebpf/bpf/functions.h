@@ -9,7 +9,8 @@ static __always_inline int read_has_ended(struct address_space *mapping, u64 end
 	struct span span = { (u64)mapping, start >> shift, (end - 1) >> shift };
 	struct access access = {};
 
-	if (bytes <= 0 || !begin_read(&access, mapping, &span))
+	if (bytes <= 0 || !may_be_watched(mapping) || count_quietly(mapping, span.first, span.last, true) ||
+	    !begin_read(&access, mapping, &span))
 		return 0;
 	access.event.skip = start - (span.first << shift);
 	access.event.bytes = bytes;
@@ -39,14 +40,16 @@ int BPF_PROG(after_splice, struct file *file, void *position, void *pipe, unsign
 SEC("fentry/filemap_fault")
 int BPF_PROG(before_fault, struct vm_fault *vmf)
 {
-	return fault(vmf->vma->vm_file->f_mapping, vmf->pgoff);
+	struct address_space *mapping = vmf->vma->vm_file->f_mapping;
+
+	return may_be_watched(mapping) ? fault(mapping, vmf->pgoff) : 0;
 }
 
 SEC("fexit/filemap_map_pages")
 int BPF_PROG(after_map, struct vm_fault *vmf, unsigned long first, unsigned long last,
 	     unsigned int result)
 {
-	if (result & VM_FAULT_NOPAGE)
+	if (result & VM_FAULT_NOPAGE && may_be_watched(vmf->vma->vm_file->f_mapping))
 		map_around(vmf->vma->vm_file->f_mapping, first, last);
 	return 0;
 }

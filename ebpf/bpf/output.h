@@ -45,7 +45,6 @@ struct scratch {
 };
 
 DEFINE_MAP(counters, PERCPU_ARRAY, 1, u32, struct counters);
-DEFINE_MAP(knobs, ARRAY, KNOB_COUNT, u32, u64);
 DEFINE_MAP(scratches, PERCPU_ARRAY, SCRATCH_SLOTS, u32, struct scratch);
 
 /* The only element of a one-element array. */
@@ -87,19 +86,17 @@ static __always_inline void release_scratch(struct scratch *scratch)
 	__sync_lock_test_and_set(&scratch->claimed, 0);
 }
 
+/* The loader maps these, so that neither side needs a call to reach them. */
+volatile u64 knobs[KNOB_COUNT] SEC(".data.knobs");
+
 static __always_inline u64 knob(u32 which)
 {
-	u64 *value = bpf_map_lookup_elem(&knobs, &which);
-
-	return value ? *value : 0;
+	return knobs[which];
 }
 
 static __always_inline void set_knob(u32 which, u64 to)
 {
-	u64 *value = bpf_map_lookup_elem(&knobs, &which);
-
-	if (value)
-		*value = to;
+	knobs[which] = to;
 }
 
 /* Counts a stall, and returns whether it is the one that the loader asked to be woken for. */

@@ -9,6 +9,13 @@
 /* What copying a page to the reader may add to that, with a fault on its buffer. */
 #define COPY_NS 2000
 
+#define KNOWN_FILES 8
+
+struct known_file {
+	struct file_id id;
+	u64 check_epoch;
+};
+
 struct task_state {
 	u32 pid;
 	u32 owner;
@@ -17,9 +24,10 @@ struct task_state {
 	u32 own;
 	u32 cgroup;
 	struct cgroup_setting setting;
-	/* The file that the task last used, which saves looking it up again. */
-	struct file_id managed;
-	u64 managed_epoch;
+	/* Its reads in a row that found nothing fresh, while it fetched nothing. */
+	u32 plain_hits;
+	/* It has put pages into the cache since its last read. */
+	u32 fetched;
 	/* When the task last went to sleep for I/O, or woke from that. */
 	u64 io_switch_at;
 	/* How long it has slept in its latest run of such sleeps. */
@@ -48,6 +56,8 @@ struct task_state {
 	u64 run_mapping;
 	u64 run_last;
 	u64 run_pages;
+	/* Managed files that it has used, by their inodes, which saves looking them up again. */
+	struct known_file known[KNOWN_FILES];
 };
 
 struct {
@@ -123,6 +133,20 @@ static __always_inline struct task_state *state_of(struct task_struct *task)
 	return state;
 }
 
+static __always_inline struct known_file *known_slot(struct task_state *state, const struct file_id *id)
+{
+	return &state->known[(u32)id->inode * 0x9e3779b1 >> 29];
+}
+
+/* Whether the task has found the file to be managed since the files were last checked. */
+static __always_inline bool is_known(struct task_state *state, const struct file_id *id)
+{
+	struct known_file *known = known_slot(state, id);
+
+	return known->check_epoch == knob(KNOB_CHECK_EPOCH) && known->id.inode == id->inode &&
+	       known->id.device == id->device && known->id.generation == id->generation;
+}
+
 static __always_inline bool is_workload(const struct task_state *state)
 {
 	return !state->own && (state->owner || !descendants_only);
@@ -156,7 +180,7 @@ static __always_inline void note_preemption(struct task_state *state)
 /*
  * The task has slept since its last read, too long ago to be sure that it was for this one. A stall of
  * nothing would say that the kernel had the data ready, which on a slow processor is often false.
- * Must match the engine's `Read::UNTIMED`.
+ * Must match `Read::UNTIMED`.
  */
 #define UNTIMED_STALL 1
 

@@ -12,6 +12,8 @@
 #include "fresh.h"
 #include "call.h"
 #include "recall.h"
+#include "sample.h"
+#include "quiet.h"
 #include "hints.h"
 #include "metadata.h"
 
@@ -25,41 +27,10 @@ const enum following *use_following;
 const struct credentials *use_credentials;
 const struct touch *use_touch;
 
-/* A read of more blocks than this is reported unhashed, which costs little beside its copying. */
-#define MAX_HASHED_BLOCKS 8
-
-/* Must match `hash` in the engine's LRU estimator. */
-static __always_inline u32 block_hash(const struct file_id *id, u64 block)
-{
-	u64 mixed = (id->inode ^ (u64)id->device << 32) * 0x9e3779b97f4a7c15 + block;
-
-	mixed = (mixed ^ mixed >> 32) * 0xd6e8feb86659fd93;
-	return (mixed ^ mixed >> 32) * 0xd6e8feb86659fd93 >> 32;
-}
-
-static __always_inline bool is_sampled(const struct event *event, u32 threshold)
-{
-	u64 first = event->first >> sample_block_shift;
-	u64 last = (event->first + event->pages - 1) >> sample_block_shift;
-
-	for (u32 i = 0; i < MAX_HASHED_BLOCKS; i++) {
-		if (block_hash(&event->file, first + i) <= threshold)
-			return true;
-		if (first + i == last)
-			return false;
-	}
-	return true;
-}
-
 static __always_inline void set_pages(struct event *event, const struct span *span)
 {
 	event->first = span->first << page_scale;
 	event->pages = (span->last - span->first + 1) << page_scale;
-}
-
-static __always_inline u64 file_pages(struct address_space *mapping)
-{
-	return ((u64)mapping->host->i_size + (4096 << page_scale) - 1) >> (12 + page_scale);
 }
 
 /* A managed file in the hands of the current task. */
@@ -79,14 +50,12 @@ static __always_inline bool begin(struct access *access, struct address_space *m
 	state = access->state = state_of(bpf_get_current_task_btf());
 	if (!state || descendants_only)
 		return state != NULL;
-	epoch = knob(KNOB_CHECK_EPOCH);
-	if (state->managed_epoch == epoch && state->managed.inode == id->inode &&
-	    state->managed.device == id->device && state->managed.generation == id->generation)
+	if (is_known(state, id))
 		return true;
+	epoch = knob(KNOB_CHECK_EPOCH);
 	if (!managed_state(mapping->host, id, false))
 		return false;
-	state->managed = *id;
-	state->managed_epoch = epoch;
+	*known_slot(state, id) = (struct known_file){ *id, epoch };
 	return true;
 }
 
@@ -159,6 +128,8 @@ static __always_inline u64 account(struct access *access, struct address_space *
 		event->flags |= FLAG_PREFETCHED | (span->loaded ? FLAG_LOADED : 0);
 	}
 	fresh = span->demanded || span->prefetched;
+	note_marks(state, fresh || event->stall_ns);
+	state->fetched = false;
 	event->kind = EVENT_READ;
 	set_pages(event, span);
 	if (way == BY_CALL && (fresh || is_cold(state) || report_all))
@@ -179,7 +150,7 @@ static __always_inline u64 account(struct access *access, struct address_space *
 		else
 			remember(state, event);
 		event->flags |= FLAG_SAMPLED;
-		if (is_sampled(event, state->setting.sample_threshold)) {
+		if (is_sampled(&event->file, event->first, event->pages, state->setting.sample_threshold)) {
 			sign(event, state);
 			emit_named(access, mapping, false);
 		}
@@ -233,8 +204,7 @@ int BPF_PROG(on_switch, bool preempted, struct task_struct *prev, struct task_st
 }
 
 /* Fires once the first batch of a read's folios is up to date, and again for each later batch. */
-SEC("tp_btf/mm_filemap_get_pages")
-int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsigned long last)
+static __always_inline int read_batch(struct address_space *mapping, u64 index, u64 last)
 {
 	struct span span = { (u64)mapping, index, last };
 	struct access access = {};
@@ -251,7 +221,7 @@ int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsign
 		take_stall(state, 0);
 	} else {
 		finish_read(state);
-		if (state->slept)
+		if (state->slept || state->fetched || is_cold(state))
 			span.first = first_page_of_call(index, last);
 		state->likely_hits = account(&access, mapping, &span, BY_CALL);
 		state->mapping = span.mapping;
@@ -261,6 +231,14 @@ int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsign
 	}
 	state->index = index;
 	return 0;
+}
+
+SEC("tp_btf/mm_filemap_get_pages")
+int BPF_PROG(on_read, struct address_space *mapping, unsigned long index, unsigned long last)
+{
+	if (!may_be_watched(mapping) || count_quietly(mapping, index, last, false))
+		return 0;
+	return read_batch(mapping, index, last);
 }
 
 /* Fires before any I/O. If there is some, the fault is retried once the page has arrived. */
@@ -339,13 +317,13 @@ static __always_inline int direct(struct address_space *mapping, u64 bytes)
 SEC("tp_btf/mm_filemap_fault")
 int BPF_PROG(on_fault, struct address_space *mapping, unsigned long index)
 {
-	return fault(mapping, index);
+	return may_be_watched(mapping) ? fault(mapping, index) : 0;
 }
 
 SEC("tp_btf/mm_filemap_map_pages")
 int BPF_PROG(on_map, struct address_space *mapping, unsigned long first, unsigned long last)
 {
-	return map_around(mapping, first, last);
+	return may_be_watched(mapping) ? map_around(mapping, first, last) : 0;
 }
 
 SEC("tp_btf/iomap_dio_rw_begin")
@@ -373,11 +351,13 @@ int BPF_PROG(on_insert, struct folio *folio)
 	struct task_state *state;
 	struct span span;
 
-	if (!begin(&access, mapping))
+	if (!may_be_watched(mapping) || !begin(&access, mapping))
 		return 0;
 	state = access.state;
 	if (!state->own && !is_workload(state))
 		return 0;
+	state->plain_hits = 0;
+	state->fetched = true;
 	span_of(&span, folio, &access.event.file);
 	COUNT(inserted, span.last - span.first + 1);
 	if (report_all && !recording && !state->own) {
@@ -411,7 +391,7 @@ int BPF_PROG(on_dirty, struct folio *folio, struct address_space *mapping)
 	struct file_id id;
 	struct span span;
 
-	if (mapping && identify(mapping, &id)) {
+	if (mapping && may_be_watched(mapping) && identify(mapping, &id)) {
 		span_of(&span, folio, &id);
 		take_fresh(&span);
 	}
@@ -435,7 +415,7 @@ int BPF_PROG(on_remove, struct folio *folio)
 	struct file_id key = {};
 	struct span span;
 
-	if (!identify(mapping, &event.file))
+	if (!may_be_watched(mapping) || !identify(mapping, &event.file))
 		return 0;
 	span_of(&span, folio, &event.file);
 	take_fresh(&span);

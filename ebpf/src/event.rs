@@ -1,19 +1,14 @@
 //! The ring's records as typed events.
 
-use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::rc::Rc;
 
-use libbpf_rs::{RingBuffer, RingBufferBuilder};
-use tip_engine::{DeviceId, DomainId, Extent, FileId, FileSize, Nanos, Read};
+use tip_types::{DeviceId, DomainId, Extent, FileId, FileSize, Nanos, Read};
 
-use crate::load::Error;
+use crate::plain::take;
 use crate::skeleton::types::{self, event_flag, event_kind};
-use crate::tracer::Tracer;
 
 /// The low half of the inode number of a cgroup, in version 2's hierarchy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -170,32 +165,6 @@ pub enum Event {
     },
 }
 
-/// A C structure of integers.
-///
-/// # Safety
-///
-/// Every bit pattern must be a valid value.
-pub(crate) unsafe trait Plain: Copy {}
-// SAFETY: abi.h declares only integers and arrays of them in this structure.
-unsafe impl Plain for types::event {}
-// SAFETY: as above.
-unsafe impl Plain for types::credentials {}
-// SAFETY: as above.
-unsafe impl Plain for types::counters {}
-// SAFETY: as above.
-unsafe impl Plain for types::file_id {}
-// SAFETY: as above.
-unsafe impl Plain for types::touch {}
-// SAFETY: as above.
-unsafe impl Plain for types::group {}
-
-/// Takes a structure from the front of `bytes`.
-pub(crate) fn take<T: Plain>(bytes: &mut &[u8]) -> Option<T> {
-    let front = bytes.split_off(..size_of::<T>())?;
-    // SAFETY: `front` is as long as a `T`, and any bytes are a valid one.
-    Some(unsafe { front.as_ptr().cast::<T>().read_unaligned() })
-}
-
 fn extent_of(raw: &types::event) -> Extent {
     let types::file_id { inode, device, generation } = raw.file;
     let file = FileId { device: DeviceId(device), inode, generation };
@@ -254,12 +223,12 @@ fn recalled(raw: types::event, touches: &[u8]) -> impl Iterator<Item = Event> {
 }
 
 #[derive(Default)]
-struct Decoded {
-    events: Vec<Event>,
-    metadata_waits: Vec<MetadataWait>,
+pub(crate) struct Decoded {
+    pub events: Vec<Event>,
+    pub metadata_waits: Vec<MetadataWait>,
 }
 
-fn decode(mut bytes: &[u8], Decoded { events, metadata_waits }: &mut Decoded) {
+pub(crate) fn decode(mut bytes: &[u8], Decoded { events, metadata_waits }: &mut Decoded) {
     let Some(raw) = take::<types::event>(&mut bytes) else { return };
     match event_kind(raw.kind.into()) {
         event_kind::EVENT_RECALL => events.extend(recalled(raw, bytes)),
@@ -322,44 +291,4 @@ fn single(raw: &types::event, mut bytes: &[u8]) -> Option<Event> {
         }
         _ => return None,
     })
-}
-
-/// The reading end of a tracer's ring.
-pub struct Events {
-    ring: RingBuffer<'static>,
-    decoded: Rc<RefCell<Decoded>>,
-}
-
-impl Events {
-    /// Opens the ring. There must be only one reader.
-    pub fn new(tracer: &Tracer) -> Result<Self, Error> {
-        let decoded = Rc::new(RefCell::new(Decoded::default()));
-        let sink = Rc::clone(&decoded);
-        let mut builder = RingBufferBuilder::new();
-        builder.add(&tracer.maps.ring, move |bytes| {
-            decode(bytes, &mut sink.borrow_mut());
-            0
-        })?;
-        Ok(Self { ring: builder.build()?, decoded })
-    }
-
-    /// Appends up to `limit` events, oldest first. Returns whether that emptied the ring.
-    pub fn drain(&mut self, events: &mut Vec<Event>, limit: usize) -> bool {
-        self.decoded.borrow_mut().metadata_waits.clear();
-        let consumed = self.ring.consume_raw_n(limit);
-        events.append(&mut self.decoded.borrow_mut().events);
-        consumed < limit as i32
-    }
-
-    /// The waits for metadata that came with the latest [`Self::drain`].
-    pub fn metadata_waits(&mut self) -> Vec<MetadataWait> {
-        std::mem::take(&mut self.decoded.borrow_mut().metadata_waits)
-    }
-}
-
-/// The ring, to be polled edge-triggered: see [`Tracer::wake_at`].
-impl AsFd for Tracer {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.maps.ring.as_fd()
-    }
 }

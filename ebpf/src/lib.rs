@@ -1,7 +1,11 @@
 //! tip's eBPF programs, embedded, and a loader that turns their output into typed events.
 
+mod error;
 mod event;
+mod knobs;
 mod load;
+mod plain;
+mod ring;
 mod tracer;
 
 #[allow(missing_docs, clippy::undocumented_unsafe_blocks, clippy::semicolon_if_nothing_returned)]
@@ -9,9 +13,10 @@ mod skeleton {
     include!(concat!(env!("OUT_DIR"), "/tip.skel.rs"));
 }
 
+pub use error::{Error, MAX_DEVICES, MAX_ROOTS, check_support};
 pub use event::{
-    Access, CgroupId, Credentials, Event, Events, HintCall, MetadataWait, ProcessName, Report,
-    Subject,
+    Access, CgroupId, Credentials, Event, HintCall, MetadataWait, ProcessName, Report, Subject,
 };
-pub use load::{Error, MAX_DEVICES, MAX_ROOTS, Scope, check_support, in_first_user_namespace};
+pub use load::{Scope, in_first_user_namespace};
+pub use ring::Events;
 pub use tracer::{Counters, LOADING_THREAD, Top, Tracer, device_id, device_name};

@@ -7,15 +7,12 @@ use libbpf_rs::btf::Btf;
 use libbpf_rs::btf::types::{Func, Typedef};
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{ErrorKind, MapHandle};
-use tip_engine::Sampling;
+use tip_types::Sampling;
 
+use crate::error::{Error, check_support};
+use crate::knobs::Knobs;
 use crate::skeleton::TipSkelBuilder;
 use crate::tracer::{Maps, Top, Tracer};
-
-/// The most file systems that one tracer watches.
-pub const MAX_DEVICES: usize = 64;
-/// The most managed and excluded paths.
-pub const MAX_ROOTS: usize = 1024;
 
 /// Where hint calls are caught.
 #[derive(Clone, Copy, PartialEq)]
@@ -26,34 +23,6 @@ enum HintHook {
     Syscall,
     /// Nowhere.
     None,
-}
-
-/// Why there is no tracing.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// The process lacks the capabilities.
-    #[error("loading eBPF programs needs root, or CAP_BPF and CAP_PERFMON; use sudo")]
-    Privilege,
-    /// The kernel does not describe its types.
-    #[error("the kernel has no /sys/kernel/btf/vmlinux; use one built with CONFIG_DEBUG_INFO_BTF")]
-    NoBtf,
-    /// The kernel lacks the read tracepoints, and refused the probes that stand in for them.
-    #[error(
-        "the kernel refused the eBPF programs (TIP_BPF_LOG=1 shows why); use Linux 6.12 or later, or 6.1 with function tracing"
-    )]
-    OldKernel,
-    /// Past [`MAX_DEVICES`] or [`MAX_ROOTS`].
-    #[error("at most {MAX_ROOTS} paths on {MAX_DEVICES} file systems can be managed; name fewer")]
-    TooMany,
-    /// Anything else.
-    #[error("the kernel refused the eBPF programs (TIP_BPF_LOG=1 shows why): {0:#}")]
-    Refused(libbpf_rs::Error),
-}
-
-impl From<libbpf_rs::Error> for Error {
-    fn from(error: libbpf_rs::Error) -> Self {
-        if has_capabilities() { Self::Refused(error) } else { Self::Privilege }
-    }
 }
 
 /// What is traced.
@@ -74,23 +43,6 @@ pub enum Scope<'a> {
         /// The most pages that they can cache. The maps come out of the same memory.
         pages: u64,
     },
-}
-
-fn has_capabilities() -> bool {
-    const SYS_ADMIN: u64 = 1 << 21;
-    const PERFMON_AND_BPF: u64 = 3 << 38;
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let held = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
-    let held = held.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok()).unwrap_or(0);
-    held & SYS_ADMIN != 0 || held & PERFMON_AND_BPF == PERFMON_AND_BPF
-}
-
-/// A check, quick enough for every command's start, of what loading most often lacks.
-pub fn check_support() -> Result<(), Error> {
-    if !has_capabilities() {
-        return Err(Error::Privilege);
-    }
-    std::fs::metadata("/sys/kernel/btf/vmlinux").map(drop).map_err(|_| Error::NoBtf)
 }
 
 impl Tracer {
@@ -142,7 +94,7 @@ impl Tracer {
         settings.own_pid_namespace = namespace.ino() as u32;
         settings.descendants_only = matches!(scope, Scope::Descendants { .. });
         settings.report_all = report_all;
-        settings.page_scale = page_bytes.ilog2() - tip_engine::PAGE_BYTES.ilog2();
+        settings.page_scale = page_bytes.ilog2() - tip_types::PAGE_BYTES.ilog2();
         settings.sample_block_shift = sampling.block_shift;
         settings.recording = matches!(scope, Scope::Recording(_));
         settings.hint_syscall = libc::SYS_prctl as u32;
@@ -181,7 +133,7 @@ impl Tracer {
             Maps {
                 ring: MapHandle::try_from(&maps.ring)?,
                 counters: MapHandle::try_from(&maps.counters)?,
-                knobs: MapHandle::try_from(&maps.knobs)?,
+                knobs: Knobs::map(&maps.data_knobs).map_err(libbpf_rs::Error::from)?,
                 followed: MapHandle::try_from(&maps.followed)?,
                 devices: MapHandle::try_from(&maps.devices)?,
                 roots: MapHandle::try_from(&maps.roots)?,
@@ -247,7 +199,8 @@ impl Tracepoints {
             reads: has("mm_filemap_get_pages") && std::env::var_os("TIP_BPF_FUNCTIONS").is_none(),
             splices_apart: splice.is_some(),
             direct: has("iomap_dio_rw_begin"),
-            prctl: has("task_prctl_unknown"),
+            // This one lets a later kernel measure what the probe on every system call costs.
+            prctl: has("task_prctl_unknown") && std::env::var_os("TIP_BPF_SYSCALLS").is_none(),
         }
     }
 }

@@ -6,10 +6,12 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use libbpf_rs::{Link, MapCore, MapFlags, MapHandle};
-use tip_engine::{DeviceId, Extent, FileId, Nanos, PAGE_BYTES, Sampling};
+use tip_types::{DeviceId, Extent, FileId, Nanos, PAGE_BYTES, Sampling};
 
-use crate::event::{CgroupId, take};
-use crate::load::{Error, MAX_DEVICES, MAX_ROOTS};
+use crate::error::{Error, MAX_DEVICES, MAX_ROOTS};
+use crate::event::CgroupId;
+use crate::knobs::Knobs;
+use crate::plain::take;
 use crate::skeleton::types::{counters, file_id, following, group, knob};
 
 /// The engine's name for the device that `stat` reports. It is the kernel's own encoding.
@@ -95,7 +97,7 @@ pub struct Counters {
 pub(crate) struct Maps {
     pub ring: MapHandle,
     pub counters: MapHandle,
-    pub knobs: MapHandle,
+    pub knobs: Knobs,
     pub followed: MapHandle,
     pub devices: MapHandle,
     pub roots: MapHandle,
@@ -131,8 +133,7 @@ impl Tracer {
     }
 
     fn set(&self, which: knob, value: u64) {
-        let (key, value) = (which.0.to_ne_bytes(), value.to_ne_bytes());
-        self.maps.knobs.update(&key, &value, MapFlags::ANY).expect("an array element is settable");
+        self.maps.knobs.set(which, &[value]);
     }
 
     fn new_epoch(&self, which: knob) {
@@ -174,6 +175,11 @@ impl Tracer {
     }
 
     fn write_devices(&self, devices: &[DeviceId]) -> Result<(), Error> {
+        let mut filter = [0; 16];
+        for hash in devices.iter().map(|device| device.0.wrapping_mul(0x9e37_79b1) >> 22) {
+            filter[hash as usize / 64] |= 1 << (hash % 64);
+        }
+        self.maps.knobs.set(knob::KNOB_DEVICE_FILTER, &filter);
         let mut words = vec![devices.len() as u32];
         words.extend(devices.iter().map(|device| device.0));
         words.resize(1 + MAX_DEVICES, 0);
@@ -278,6 +284,12 @@ impl Tracer {
     /// Has it signalled too once this many reads have waited for the disk.
     pub fn wake_after_stalls(&self, stalls: u64) {
         self.set(knob::KNOB_WAKE_STALLS, stalls);
+    }
+
+    /// Sets whether every read's pages are looked at. Otherwise a reader that has long had only hits
+    /// is looked at now and then, and its use of a prefetched or droppable page may go unnoticed.
+    pub fn set_exact(&self, exact: bool) {
+        self.set(knob::KNOB_EXACT, exact.into());
     }
 
     /// Has each file's place checked at its next use, so that renames are noticed.

@@ -7,10 +7,11 @@ use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
+use tip_types::{DomainId, Extent, FileId, Nanos, SourceId, runs_in_mask};
 
-use crate::backoff::StandingId;
-use crate::domain::MAX_DOMAINS;
-use crate::units::{DomainId, Extent, FileId, Nanos, SourceId, StreamId, runs_in_mask};
+use crate::admission::BackoffId;
+use crate::config::MAX_DOMAINS;
+use crate::event::StreamId;
 
 /// A block's place in the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,18 +72,18 @@ pub(crate) struct Block {
     pub unread: u64,
     pub source: SourceId,
     /// Who gains or loses credit by them.
-    pub standing: StandingId,
-    /// Where its unread pages count, and all of them while it is held.
+    pub backoff: BackoffId,
+    /// Where its unread pages count, and all of them while it is owned.
     pub domain: DomainId,
     /// The engine decides when it goes. Only such a block is tracked or queued.
-    held: bool,
+    owned: bool,
     /// Its reader is not expected back, unless a hint says so.
     pub disposable: bool,
     pub claims: SmallVec<[Claim; 1]>,
     /// Transfers and reads in progress. A pinned block is not evicted, and keeps its record.
     pub pins: u16,
     pub evicting: bool,
-    /// How many held pages that eviction is taking.
+    /// How many owned pages that eviction is taking.
     pub leaving: u8,
     /// The kernel inserted it, and no program has read it since.
     pub fresh: bool,
@@ -104,8 +105,8 @@ impl Block {
         self.resident
     }
 
-    pub fn held(&self) -> bool {
-        self.held
+    pub fn owned(&self) -> bool {
+        self.owned
     }
 
     pub fn claim_index(&self, stream: StreamId) -> Option<usize> {
@@ -120,9 +121,9 @@ struct Ends {
     pages: u64,
 }
 
-/// A domain's held blocks.
+/// A domain's owned blocks.
 #[derive(Clone, Copy, Debug)]
-struct Ledger {
+struct DomainQueues {
     queues: [Ends; 3],
     pages: u64,
 }
@@ -135,8 +136,9 @@ pub(crate) struct Blocks {
     slots: HashTable<(Mark, Slot)>,
     hasher: RandomState,
     table: Slab<Block>,
-    ledgers: Box<[Ledger; MAX_DOMAINS]>,
-    holds_all: bool,
+    domains: Box<[DomainQueues; MAX_DOMAINS]>,
+    /// Every cached page has a record, and none is left to the kernel.
+    owns_all: bool,
 }
 
 pub(crate) fn count(mask: u64) -> u64 {
@@ -144,15 +146,15 @@ pub(crate) fn count(mask: u64) -> u64 {
 }
 
 impl Blocks {
-    pub fn new(shift: u32, holds_all: bool) -> Self {
+    pub fn new(shift: u32, owns_all: bool) -> Self {
         let queues = [Ends { oldest: NONE, newest: NONE, pages: 0 }; 3];
         Self {
             shift,
             slots: HashTable::new(),
             hasher: RandomState::default(),
             table: Slab::new(),
-            ledgers: Box::new([Ledger { queues, pages: 0 }; MAX_DOMAINS]),
-            holds_all,
+            domains: Box::new([DomainQueues { queues, pages: 0 }; MAX_DOMAINS]),
+            owns_all,
         }
     }
 
@@ -180,9 +182,9 @@ impl Blocks {
                 resident: 0,
                 unread: 0,
                 source: SourceId::default(),
-                standing: StandingId::default(),
+                backoff: BackoffId::default(),
                 domain: DomainId::FIRST,
-                held: self.holds_all,
+                owned: self.owns_all,
                 disposable: false,
                 leaving: 0,
                 claims: SmallVec::new(),
@@ -201,6 +203,20 @@ impl Blocks {
             self.slots.insert_unique(mark.hash(), (mark, slot), |(mark, _)| mark.hash());
             slot
         })
+    }
+
+    /// The record of a block that is known to be cached, if the table keeps one for it.
+    pub fn record_of(&mut self, key: Key) -> Option<Slot> {
+        if self.owns_all { Some(self.find_or_add(key)) } else { self.find(key) }
+    }
+
+    /// Whether a block can be left to the kernel.
+    pub fn can_disown(&self, slot: Slot) -> bool {
+        self[slot].owned && !self.owns_all
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Slot, &Block)> {
+        self.table.iter().map(|(slot, block)| (Slot(slot as u32), block))
     }
 
     pub fn remove(&mut self, slot: Slot) {
@@ -228,19 +244,19 @@ impl Blocks {
         }
     }
 
-    pub fn held_pages(&self, domain: DomainId) -> u64 {
-        self.ledgers[usize::from(domain.0)].pages
+    pub fn owned_pages(&self, domain: DomainId) -> u64 {
+        self.domains[usize::from(domain.0)].pages
     }
 
-    fn ledger(&mut self, slot: Slot) -> &mut Ledger {
-        &mut self.ledgers[usize::from(self.table[slot.0 as usize].domain.0)]
+    fn queues_of(&mut self, slot: Slot) -> &mut DomainQueues {
+        &mut self.domains[usize::from(self.table[slot.0 as usize].domain.0)]
     }
 
-    pub fn set_held(&mut self, slot: Slot, held: bool) {
+    pub fn set_owned(&mut self, slot: Slot, owned: bool) {
         let resident = self[slot].resident;
-        if self[slot].held != held {
+        if self[slot].owned != owned {
             self.set_resident(slot, 0);
-            self[slot].held = held;
+            self[slot].owned = owned;
             self.set_resident(slot, resident);
         }
     }
@@ -254,34 +270,34 @@ impl Blocks {
             self.dequeue(slot);
         }
         let old = std::mem::replace(&mut self[slot].resident, mask);
-        let Block { held, queue, .. } = self[slot];
-        let ledger = self.ledger(slot);
-        if held {
-            ledger.pages = ledger.pages + count(mask) - count(old);
+        let Block { owned, queue, .. } = self[slot];
+        let own = self.queues_of(slot);
+        if owned {
+            own.pages = own.pages + count(mask) - count(old);
         }
         if let Some(queue) = queue {
-            let pages = &mut ledger.queues[queue as usize].pages;
+            let pages = &mut own.queues[queue as usize].pages;
             *pages = *pages + count(mask) - count(old);
         }
     }
 
     pub fn queued_pages(&self, domain: DomainId, queue: Queue) -> u64 {
-        self.ledgers[usize::from(domain.0)].queues[queue as usize].pages
+        self.domains[usize::from(domain.0)].queues[queue as usize].pages
     }
 
     pub fn oldest(&self, domain: DomainId, queue: Queue) -> Option<Slot> {
-        Some(self.ledgers[usize::from(domain.0)].queues[queue as usize].oldest)
+        Some(self.domains[usize::from(domain.0)].queues[queue as usize].oldest)
             .filter(|slot| *slot != NONE)
     }
 
-    /// Makes a resident block the newest of `queue`, if it is held.
+    /// Makes a resident block the newest of `queue`, if it is owned.
     pub fn enqueue(&mut self, slot: Slot, queue: Queue, now: Nanos) {
-        if !self[slot].held {
+        if !self[slot].owned {
             return;
         }
         self.dequeue(slot);
         let pages = count(self[slot].resident);
-        let ends = &mut self.ledger(slot).queues[queue as usize];
+        let ends = &mut self.queues_of(slot).queues[queue as usize];
         ends.pages += pages;
         let older = std::mem::replace(&mut ends.newest, slot);
         match older {
@@ -295,13 +311,13 @@ impl Blocks {
     pub fn dequeue(&mut self, slot: Slot) {
         let Some(queue) = self[slot].queue.take() else { return };
         let Block { older, newer, resident, .. } = self[slot];
-        self.ledger(slot).queues[queue as usize].pages -= count(resident);
+        self.queues_of(slot).queues[queue as usize].pages -= count(resident);
         match older {
-            NONE => self.ledger(slot).queues[queue as usize].oldest = newer,
+            NONE => self.queues_of(slot).queues[queue as usize].oldest = newer,
             older => self[older].newer = newer,
         }
         match newer {
-            NONE => self.ledger(slot).queues[queue as usize].newest = older,
+            NONE => self.queues_of(slot).queues[queue as usize].newest = older,
             newer => self[newer].older = older,
         }
     }

@@ -1,9 +1,13 @@
 //! What the engine is told once, and the limits that bound its memory.
 
-use crate::units::Nanos;
+use tip_types::Nanos;
+
+use crate::params::sizes::{BLOCK_SHIFT, CLUSTER_PAGES, RECORDS_WHEN_FULL};
 
 /// The most streams open at once.
 pub const MAX_STREAMS: usize = 1024;
+/// The most domains open at once.
+pub const MAX_DOMAINS: usize = 64;
 /// The most ranges waiting in one stream. All streams together may hold four times as many.
 pub const MAX_QUEUED_RANGES: usize = 1 << 20;
 /// The most blocks of hints that all streams together expand.
@@ -31,12 +35,17 @@ pub struct Config {
 impl Config {
     /// For a cache of `capacity` pages that the kernel manages.
     pub fn advisory(capacity: u64) -> Self {
-        Self { capacity, evicts: false, block_shift: 4, cluster_pages: 64, reaction: Nanos(0) }
+        Self {
+            capacity,
+            evicts: false,
+            block_shift: BLOCK_SHIFT,
+            cluster_pages: CLUSTER_PAGES,
+            reaction: Nanos(0),
+        }
     }
 
     /// For a budget of `capacity` pages that the engine enforces.
     pub fn budgeted(capacity: u64) -> Self {
-        const RECORDS_WHEN_FULL: u64 = 1 << 18;
         let block_shift = (capacity / RECORDS_WHEN_FULL).next_power_of_two().ilog2().clamp(2, 6);
         Self { evicts: true, block_shift, ..Self::advisory(capacity) }
     }

@@ -1,70 +1,37 @@
-//! The engine's state, and the events that change it.
-
-use std::ops::{Index, IndexMut};
+//! The engine's interface. It passes each event to the part that it concerns.
 
 use foldhash::HashSet;
-use slab::Slab;
+use tip_types::{
+    DeviceId, DomainId, Extent, FileId, Nanos, Read, Sampling, SourceId, sort_and_merge,
+};
 
-use crate::account::Tallies;
-use crate::backlog::Hint;
-use crate::backoff::Backoffs;
-use crate::blocks::{Blocks, Key, Queue, Slot};
+use crate::admission::{BackoffLevel, Baselines, Trust, UserFile};
+use crate::cache::{Tally, follow, invariants};
 use crate::config::{Config, MAX_QUEUED_RANGES, MAX_STREAMS, Refusal};
-use crate::device::Devices;
-use crate::domain::Domains;
-use crate::event::{Evicted, Fetched, Plan, Read, Striping};
-use crate::gate::Trust;
-use crate::model::Times;
-use crate::prefetcher::Scratch;
-use crate::ration::Ration;
-use crate::region::Regions;
-use crate::stall_check::Baselines;
-use crate::standing::Waste;
-use crate::stream::Stream;
-use crate::units::{DeviceId, DomainId, Extent, FileId, Nanos, SourceId, StreamId, sort_and_merge};
+use crate::event::{Evicted, Fetched, Memory, Plan, StreamId, Striping};
+use crate::eviction::arbitrator;
+use crate::params::follow::{FEW_BURSTS, FIRST_ENTRIES};
+use crate::prefetch::{Prefetcher, window};
+use crate::region::{
+    ColdRead, FolderId, ListFolder, ListedFile, Load, LoadSource, Outlook, Regions, Response,
+};
+use crate::report::{DomainReport, Report};
+use crate::resources::Resources;
+use crate::stream::{Hint, Stream};
 
-/// Linux's largest page-cache folio is 2 MiB on most machines.
-const MAX_FOLIO_SHIFT: u8 = 9;
-
-#[derive(Debug, Default)]
-pub(crate) struct Streams(pub Slab<Stream>);
-
-impl Streams {
-    pub fn iter(&self) -> impl Iterator<Item = &Stream> {
-        self.0.iter().map(|(_, stream)| stream)
-    }
-}
-
-impl Index<StreamId> for Streams {
-    type Output = Stream;
-    fn index(&self, id: StreamId) -> &Stream {
-        &self.0[id.0 as usize]
-    }
-}
-
-impl IndexMut<StreamId> for Streams {
-    fn index_mut(&mut self, id: StreamId) -> &mut Stream {
-        &mut self.0[id.0 as usize]
-    }
-}
+/// Neighbouring victims are joined up to this length.
+const MAX_VICTIM_PAGES: u64 = 1 << 16;
 
 /// The informed cache manager. A [`StreamId`] is valid from `open_stream` to `close_stream`.
 #[derive(Debug)]
 pub struct Engine {
-    pub(crate) config: Config,
-    pub(crate) now: Nanos,
-    pub(crate) blocks: Blocks,
-    pub(crate) streams: Streams,
-    pub(crate) devices: Devices,
-    pub(crate) domains: Domains,
-    pub(crate) tallies: Tallies,
-    pub(crate) regions: Regions,
-    pub(crate) backoffs: Backoffs,
-    pub(crate) baselines: Baselines,
-    pub(crate) ration: Ration,
-    pub(crate) scratch: Scratch,
-    /// The victims of the plan being made.
-    pub(crate) victims: Vec<Extent>,
+    config: Config,
+    resources: Resources,
+    prefetcher: Prefetcher,
+    regions: Regions,
+    baselines: Baselines,
+    /// The plans until a debug build next checks the invariants.
+    plans_to_check: usize,
 }
 
 impl Engine {
@@ -73,18 +40,11 @@ impl Engine {
         assert!(config.block_shift <= 6, "a block's pages must fit a 64-bit mask");
         Self {
             config,
-            now: Nanos(0),
-            blocks: Blocks::new(config.block_shift, config.evicts),
-            streams: Streams::default(),
-            devices: Devices::default(),
-            domains: Domains::new(config.capacity, config.block_shift),
-            tallies: Tallies::default(),
+            resources: Resources::new(&config),
+            prefetcher: Prefetcher::new(config.cluster_pages),
             regions: Regions::default(),
-            backoffs: Backoffs::default(),
             baselines: Baselines::default(),
-            ration: Ration::default(),
-            scratch: Scratch::default(),
-            victims: Vec::new(),
+            plans_to_check: 0,
         }
     }
 
@@ -93,6 +53,24 @@ impl Engine {
         &self.config
     }
 
+    /// Caps the pages that prefetches read from the disks each second, or lifts the cap.
+    pub fn set_max_rate(&mut self, pages: Option<f64>) {
+        self.resources.rate_cap.set_rate(self.resources.cache.now, pages);
+    }
+
+    /// Switches a source of loads on or off.
+    pub fn allow_loads(&mut self, source: LoadSource, on: bool) {
+        self.regions.allow(source, on);
+    }
+
+    /// Reports on a device that holds prefetches back, or that it no longer does.
+    pub fn striped(&mut self, device: DeviceId, striping: Option<Striping>) {
+        self.resources.devices.get_mut(device).set_striping(striping);
+    }
+}
+
+/// Streams of hints.
+impl Engine {
     /// Starts a stream of hints.
     pub fn open_stream(
         &mut self,
@@ -100,20 +78,22 @@ impl Engine {
         source: SourceId,
         trust: Trust,
     ) -> Result<StreamId, Refusal> {
-        if self.streams.0.len() >= MAX_STREAMS {
+        let cache = &mut self.resources.cache;
+        if cache.streams.0.len() >= MAX_STREAMS {
             return Err(Refusal::TooManyStreams);
         }
-        let standing = self.backoffs.acquire(now, (source, None));
-        let id = StreamId(self.streams.0.vacant_key() as u32);
-        self.streams.0.insert(Stream::new(id, source, standing, trust, now));
+        let backoff = cache.backoffs.acquire(now, (source, None));
+        let id = StreamId(cache.streams.0.vacant_key() as u32);
+        cache.streams.0.insert(Stream::new(id, source, backoff, trust, now));
         Ok(id)
     }
 
     /// Adds reads to the end of a stream.
     pub fn disclose(&mut self, now: Nanos, id: StreamId, hint: Hint) -> Result<(), Refusal> {
+        let Resources { cache, eviction, .. } = &mut self.resources;
         let ranges = hint.pattern.ranges.len();
-        let all: usize = self.streams.iter().map(|stream| stream.backlog.ranges).sum();
-        let stream = &mut self.streams[id];
+        let all: usize = cache.streams.iter().map(|stream| stream.backlog.ranges).sum();
+        let stream = &mut cache.streams[id];
         if stream.backlog.ranges + ranges > MAX_QUEUED_RANGES
             || all + ranges > 4 * MAX_QUEUED_RANGES
         {
@@ -121,257 +101,367 @@ impl Engine {
         }
         stream.bursts = stream.bursts.saturating_add((stream.open_hints() == 0).into());
         stream.backlog.push(hint)?;
-        (stream.active_at, self.now) = (now, now);
-        self.review_role(id);
+        (stream.active_at, cache.now) = (now, now);
+        eviction.review_stream(cache, id);
         // The first read may come before the next plan.
-        self.expand(id, 512);
+        cache.expand(id, FIRST_ENTRIES);
         Ok(())
+    }
+
+    /// Has a stream's gains and waste count for one user and file alone.
+    pub fn attribute(&mut self, id: StreamId, reader: UserFile) {
+        let cache = &mut self.resources.cache;
+        let stream = &mut cache.streams[id];
+        let own = cache.backoffs.acquire(cache.now, (stream.source, Some(reader)));
+        cache.backoffs.release(std::mem::replace(&mut stream.backoff, own));
+    }
+
+    /// Says where a stream's reader runs. Until then, that is the first domain.
+    pub fn assign(&mut self, stream: StreamId, domain: DomainId) {
+        let Resources { cache, eviction, .. } = &mut self.resources;
+        if std::mem::replace(&mut cache.streams[stream].domain, domain) != domain {
+            cache.streams[stream].posthint = None;
+            eviction.review_stream(cache, stream);
+        }
     }
 
     /// Withdraws a stream's hints. What it has learned about their accuracy stays.
     pub fn cancel(&mut self, id: StreamId) {
-        self.empty_window(id);
-        self.streams[id].backlog.clear();
-        self.streams[id].progress = Default::default();
-        self.release(id, self.streams[id].in_use.len());
+        let cache = &mut self.resources.cache;
+        follow::empty_window(cache, id);
+        cache.streams[id].backlog.clear();
+        cache.streams[id].progress = Default::default();
+        follow::release(cache, id, cache.streams[id].in_use.len());
     }
 
     /// Ends a stream.
     pub fn close_stream(&mut self, id: StreamId) {
         self.cancel(id);
-        let stream = self.streams.0.remove(id.0 as usize);
-        self.backoffs.release(stream.standing);
-        if stream.role.holds() {
-            self.review_holders(stream.domain);
+        let Resources { cache, eviction, .. } = &mut self.resources;
+        let stream = cache.streams.0.remove(id.0 as usize);
+        cache.backoffs.release(stream.backoff);
+        if stream.role.owns() {
+            eviction.review_domain(cache, stream.domain);
         }
-        self.blocks.shrink();
+        cache.blocks.shrink();
+    }
+
+    /// How many more hints a stream has use for. This paces hints that cost I/O to prepare.
+    pub fn appetite(&self, id: StreamId) -> usize {
+        window::appetite(&self.resources, id)
     }
 
     /// How many of a stream's hints have not been read to their end.
     pub fn open_hints(&self, id: StreamId) -> usize {
-        self.streams[id].open_hints()
-    }
-
-    /// Whether a stream's hints come a few at a time, and so say little about how long its reader goes on.
-    pub fn comes_in_bursts(&self, id: StreamId) -> bool {
-        const FEW: u32 = 4;
-        self.streams[id].bursts > FEW
+        self.resources.cache.streams[id].open_hints()
     }
 
     /// How many of a stream's ranges are waiting.
     pub fn queued_ranges(&self, id: StreamId) -> usize {
-        self.streams[id].backlog.ranges
-    }
-
-    /// `T_disk` for a device, in seconds, once it has been measured.
-    pub fn disk_time(&self, device: DeviceId) -> Option<f64> {
-        self.devices.get(device).disk.measured()
+        self.resources.cache.streams[id].backlog.ranges
     }
 
     /// Whether a stream has hints that the prefetcher has yet to consider.
     pub fn has_unfetched(&self, id: StreamId) -> bool {
-        let stream = &self.streams[id];
+        let stream = &self.resources.cache.streams[id];
         stream.backlog.len() > 0 || stream.lanes.iter().any(|lane| !lane.wanted.is_empty())
     }
 
+    /// Whether a stream's hints come a few at a time, and so say little about how long its reader goes on.
+    pub fn comes_in_bursts(&self, id: StreamId) -> bool {
+        self.resources.cache.streams[id].bursts > FEW_BURSTS
+    }
+
+    /// Whether a guess is paused or stopped, because its reader's waiting has shown no clear gain.
+    pub fn is_in_doubt(&self, id: StreamId) -> bool {
+        !self.resources.cache.streams[id].stall_check.allows_prefetching()
+    }
+}
+
+/// Memory domains.
+impl Engine {
+    /// Adds a domain, unless [`MAX_DOMAINS`](crate::MAX_DOMAINS) are open or the engine enforces one size for all.
+    pub fn open_domain(&mut self, now: Nanos, memory: Memory) -> Option<DomainId> {
+        self.resources.cache.now = now;
+        self.resources.eviction.open_domain(&mut self.resources.cache, memory)
+    }
+
+    /// Removes a domain unless it is in use, and returns whether it did.
+    pub fn close_domain(&mut self, id: DomainId) -> bool {
+        let cache = &mut self.resources.cache;
+        let domain = &cache.domains[id];
+        let used = id == DomainId::FIRST
+            || domain.unread + domain.leaving + cache.blocks.owned_pages(id) > 0
+            || cache.streams.iter().any(|stream| stream.domain == id)
+            || !self.regions.leave(id);
+        if !used {
+            cache.domains.close(id);
+        }
+        !used
+    }
+
+    /// Reports a domain's memory. While it [holds](Self::holds) pages, do so many times a second.
+    pub fn measured(&mut self, now: Nanos, id: DomainId, memory: Memory) {
+        self.resources.cache.now = now;
+        self.resources.eviction.measured(&mut self.resources.cache, id, memory);
+    }
+
+    /// The unhinted hits in a domain that the engine must hear of. One that evicts must hear of all.
+    pub fn sampling(&self, domain: DomainId) -> Sampling {
+        self.resources.cache.domains[domain].lru.sampling()
+    }
+
+    /// Whether the engine may drop pages of a domain that the kernel manages.
+    pub fn holds(&self, domain: DomainId) -> bool {
+        self.resources.cache.owns_in(domain)
+    }
+
+    /// Whether those include pages that unhinted reads fetched. It must then hear of each miss.
+    pub fn is_contested(&self, domain: DomainId) -> bool {
+        self.resources.cache.domains[domain].contested
+    }
+}
+
+/// Events.
+impl Engine {
     /// Reports a read by a process that `streams` speak for. Returns the source of the first of
     /// them that had hinted it.
     pub fn read(&mut self, now: Nanos, streams: &[StreamId], read: &Read) -> Option<SourceId> {
-        self.now = now;
+        self.resources.cache.now = now;
         if read.extent.pages == 0 {
             return None;
         }
-        let late = read.stall > Nanos(0);
-        if late {
-            self.devices.get_mut(read.extent.file.device).crowd.note(now, read.stall);
-        }
-        for (key, mask) in self.blocks.split(read.extent) {
-            if let Some(slot) = self.record_of(key) {
-                if !read.missed && !read.prefetched && self.blocks[slot].unread & mask != 0 {
-                    // The prefetch found these cached, so they are someone else's.
-                    self.let_go(slot);
-                }
-                self.count_use(slot, mask, read.prefetched, late);
-                self.blocks.add_resident(slot, mask);
-                self.blocks[slot].fresh = false;
-            }
-        }
-        let stream = self.follow_all(streams, read);
-        if stream.is_some() && read.prefetched {
-            self.devices.get_mut(read.extent.file.device).rivals.excuse(read.reader);
-        }
-        if read.missed {
-            self.devices.get_mut(read.extent.file.device).miss(now, read, stream.is_some());
+        self.resources.cache.mark_read(read);
+        let stream = self.follow(streams, read);
+        let Resources { cache, eviction, devices, .. } = &mut self.resources;
+        if read.missed || read.prefetched || read.stall > Nanos(0) {
+            devices.get_mut(read.extent.file.device).read(now, read, stream.is_some());
         }
         // A guess at the next few reads says nothing about their reuse.
-        let informed = stream.filter(|id| self.streams[*id].knows_reuse());
+        let informed = stream.filter(|id| cache.streams[*id].knows_reuse());
         if informed.is_none() {
-            let domain = &mut self.domains[read.domain];
-            domain.lru.access(now, read.extent);
-            if read.missed {
-                domain.missing_on = read.extent.file.device;
-            }
+            cache.domains[read.domain].note_unhinted(now, read);
         }
-        if self.config.evicts {
-            for (key, _) in self.blocks.split(read.extent) {
-                let Some(slot) = self.blocks.find(key) else { continue };
-                if informed.is_none() {
-                    self.blocks.enqueue(slot, Queue::Lru, now);
-                }
-                self.settle(slot);
-            }
-        } else if self.blocks.len() > 0 {
-            self.hold_read(read, informed);
-        }
-        stream.map(|id| self.streams[id].source)
+        eviction.read(cache, read, informed);
+        stream.map(|id| cache.streams[id].source)
     }
 
     /// Reports a hit that was not reported at its time, only to keep `streams` in step.
     pub fn recall(&mut self, now: Nanos, streams: &[StreamId], read: &Read) {
-        self.now = now;
+        self.resources.cache.now = now;
         if read.extent.pages > 0 {
-            self.follow_all(streams, read);
+            self.follow(streams, read);
         }
     }
 
-    fn follow_all(&mut self, streams: &[StreamId], read: &Read) -> Option<StreamId> {
-        self.check_stalls(streams, read);
-        streams.iter().fold(None, |first, id| first.or(self.follow(*id, read).then_some(*id)))
+    /// Returns the first of `streams` that had hinted the read.
+    fn follow(&mut self, streams: &[StreamId], read: &Read) -> Option<StreamId> {
+        let Resources { cache, devices, .. } = &mut self.resources;
+        follow::check_stalls(cache, devices, &mut self.baselines, streams, read);
+        streams
+            .iter()
+            .fold(None, |first, id| first.or(follow::follow(cache, *id, read).then_some(*id)))
+    }
+
+    /// Takes it that the next `bytes` of a stream have been read, for when reads cannot be traced.
+    /// The count may include other reads, so it never passes a hint that is still to be fetched,
+    /// unless the kernel is fetching it.
+    pub fn advance(&mut self, now: Nanos, id: StreamId, bytes: u64) {
+        self.resources.cache.now = now;
+        follow::advance(&mut self.resources.cache, id, bytes);
+    }
+
+    /// Reports a read that needed the disk, after [`Self::read`], unless hints show where its
+    /// reader will end. `folders` gives the file's folder and those above it, of which [`MAX_LEVELS`](crate::MAX_LEVELS) count.
+    pub fn cold_read<Folders: IntoIterator<Item = FolderId>>(
+        &mut self,
+        now: Nanos,
+        cold: &ColdRead,
+        folders: impl FnOnce() -> Folders,
+    ) -> Response {
+        self.resources.cache.now = now;
+        self.regions.cold_read(&mut self.resources, cold, folders)
+    }
+
+    /// Answers [`Response::wants_working_set`] with the pages that were in use before, hottest first.
+    pub fn remembered(&mut self, key: UserFile, extents: impl IntoIterator<Item = Extent>) {
+        self.regions.remembered(&self.resources, key, extents);
+    }
+
+    /// Answers a [`ListFolder`] with its files in their order on the disk, or `None` if it has too many.
+    pub fn listed(&mut self, now: Nanos, asked: &ListFolder, files: Option<Vec<ListedFile>>) {
+        self.resources.cache.now = now;
+        self.regions.listed(&self.resources, asked, files);
     }
 
     /// Reports pages that entered the cache other than by a prefetch, in folios of
     /// `1 << folio_shift` pages. An engine that evicts must hear of all. Another needs only
     /// the large folios, after their first read.
     pub fn inserted(&mut self, now: Nanos, extent: Extent, folio_shift: u8) {
-        self.now = now;
-        for (key, mask) in self.blocks.split(extent) {
-            let Some(slot) = self.record_of(key) else { continue };
-            self.blocks.add_resident(slot, mask);
-            let block = &mut self.blocks[slot];
-            block.folio_shift = block.folio_shift.max(folio_shift.min(MAX_FOLIO_SHIFT));
-            if self.config.evicts && block.claims.is_empty() && block.queue != Some(Queue::Lru) {
-                block.fresh = true;
-                self.blocks.enqueue(slot, Queue::Lru, now);
-            }
-            self.settle(slot);
-        }
+        let Resources { cache, eviction, .. } = &mut self.resources;
+        cache.now = now;
+        cache.inserted(extent, folio_shift, |cache, slot| eviction.inserted(cache, slot));
     }
 
     /// Reports pages that left the cache.
     pub fn removed(&mut self, extent: Extent) {
-        for (key, mask) in self.blocks.split(extent) {
-            let Some(slot) = self.blocks.find(key) else { continue };
-            let block = &self.blocks[slot];
-            if block.unread & mask != 0 {
-                block.claims.iter().for_each(|claim| self.streams[claim.stream].gate.overreached());
-            }
-            self.note_loss(slot, mask);
-            self.count_waste(slot, mask, Waste::Abandoned);
-            self.blocks.set_resident(slot, self.blocks[slot].resident() & !mask);
-            self.settle(slot);
-        }
+        self.resources.cache.removed(extent);
     }
 
-    /// Reports the end of a prefetch.
-    pub fn fetched(&mut self, now: Nanos, fetched: &Fetched) {
-        self.now = now;
-        let extent = fetched.request.extent;
-        self.devices.get_mut(extent.file.device).complete(now, fetched, self.config.reaction);
-        let mut pages = fetched.pages.unwrap_or(0);
-        self.ration.spend(pages as f64 - extent.pages as f64);
-        for (key, mask) in self.blocks.split(extent) {
-            let Some(slot) = self.blocks.find(key) else { continue };
-            self.tallies[self.blocks[slot].source].prefetched += std::mem::take(&mut pages);
-            // A reader that got there first may have fetched them, and its read has said whose they are.
-            let unfetched =
-                matches!(fetched.pages, None | Some(0)) && self.take_unread(slot, mask) > 0;
-            if unfetched && fetched.pages.is_some() && self.blocks[slot].resident() == mask {
-                self.let_go(slot);
-            }
-            if fetched.pages.is_none() {
-                self.blocks.set_resident(slot, self.blocks[slot].resident() & !mask);
-            }
-            self.unpin(slot);
-        }
+    /// Counts pages that were read for another reason against the cap.
+    pub fn spend(&mut self, pages: u64) {
+        self.resources.rate_cap.spend(pages as f64);
     }
+}
 
-    /// Reports the end of an eviction. What could not go waits with the orphans (section 5.1).
-    pub fn evicted(&mut self, now: Nanos, evicted: &Evicted) {
-        self.now = now;
-        for kept in &evicted.kept {
-            for (key, mask) in self.blocks.split(*kept) {
-                if let Some(slot) = self
-                    .blocks
-                    .find(key)
-                    .filter(|slot| self.blocks[*slot].evicting && self.blocks[*slot].held())
-                {
-                    self.blocks.add_resident(slot, mask);
-                    self.blocks.enqueue(slot, Queue::Orphan, now);
-                }
-            }
-        }
-        for (key, _) in self.blocks.split(evicted.extent) {
-            let Some(slot) = self.blocks.find(key) else { continue };
-            let block = &mut self.blocks[slot];
-            block.evicting = false;
-            if block.leaving > 0 {
-                self.domains[block.domain].leaving -= u64::from(std::mem::take(&mut block.leaving));
-            }
-            if block.queue != Some(Queue::Orphan) {
-                block.failures = 0;
-                block.folio_shift = if block.resident() == 0 { 0 } else { block.folio_shift };
-            } else if evicted.dirty || block.folio_shift == MAX_FOLIO_SHIFT {
-                block.failures = block.failures.saturating_add(1);
-            } else {
-                // Pages that were cached before the engine started have folios of unknown size.
-                block.folio_shift = MAX_FOLIO_SHIFT;
-            }
-            self.settle(slot);
-        }
-    }
-
-    /// Reports on a device that holds prefetches back, or that it no longer does.
-    pub fn striped(&mut self, device: DeviceId, striping: Option<Striping>) {
-        self.devices.get_mut(device).set_striping(striping);
+/// Commands, and their ends.
+impl Engine {
+    /// Decides what to load. Call this before [`Self::plan`], which makes room for it.
+    pub fn plan_loads(&mut self, now: Nanos) -> Vec<Load> {
+        self.resources.cache.now = now;
+        self.regions.plan(&mut self.resources)
     }
 
     /// Decides what to evict and to prefetch, given the events so far.
     pub fn plan(&mut self, now: Nanos) -> Plan {
-        self.now = now;
-        self.ration.refill(now);
-        self.review_guesses();
-        self.fill_windows();
-        let mut next = self.domains.from(0);
+        let resources = &mut self.resources;
+        resources.cache.now = now;
+        resources.rate_cap.refill(now);
+        follow::review_guesses(&mut resources.cache);
+        window::fill_all(resources);
+        let mut next = resources.cache.domains.from(0);
         while let Some(domain) = next {
-            self.make_room(domain);
-            next = self.domains.from(domain.0 + 1);
+            arbitrator::make_room(
+                &mut resources.cache,
+                &resources.devices,
+                resources.eviction,
+                domain,
+            );
+            next = resources.cache.domains.from(domain.0 + 1);
         }
-        let prefetch = self.choose_prefetches();
-        let mut evict = std::mem::take(&mut self.victims);
-        sort_and_merge(&mut evict, 1 << 16);
+        let prefetch =
+            self.prefetcher.plan(resources, &|file| self.regions.is_streaming(now, file));
+        let mut evict = std::mem::take(&mut resources.cache.victims);
+        sort_and_merge(&mut evict, MAX_VICTIM_PAGES);
+        if cfg!(debug_assertions) {
+            self.check_now_and_then();
+        }
         Plan { evict, prefetch }
+    }
+
+    /// Reports the end of a prefetch.
+    pub fn fetched(&mut self, now: Nanos, fetched: &Fetched) {
+        self.resources.cache.now = now;
+        let unfetched = fetched.request.extent.pages as f64 - fetched.pages.unwrap_or(0) as f64;
+        self.resources.rate_cap.spend(-unfetched);
+        self.resources.devices.complete(now, fetched);
+        self.resources.cache.fetched(fetched);
+    }
+
+    /// Reports the end of a load, with the pages that came from the disk; `None` if its file is gone.
+    pub fn loaded(&mut self, now: Nanos, load: &Load, pages: Option<u64>) {
+        self.resources.cache.now = now;
+        self.regions.loaded(&mut self.resources, load, pages);
+    }
+
+    /// Reports the end of an eviction. What could not go waits with the orphans (section 5.1).
+    pub fn evicted(&mut self, now: Nanos, evicted: &Evicted) {
+        self.resources.cache.now = now;
+        self.resources.cache.evicted(evicted);
+    }
+
+    /// Whether the cap holds prefetches back, so that a later plan may have some with no new event.
+    pub fn is_rationed(&self) -> bool {
+        self.resources.rate_cap.is_empty()
+    }
+
+    /// Whether a reader is following a scan's loads, so that its progress should be reported soon.
+    pub fn is_scanning(&self) -> bool {
+        self.regions.is_scanning(self.resources.cache.now)
+    }
+}
+
+/// Estimates and counts.
+impl Engine {
+    /// The state of the model.
+    pub fn report(&self) -> Report {
+        Report::of(&self.resources)
+    }
+
+    /// The state of one domain.
+    pub fn domain_report(&self, id: DomainId) -> DomainReport<'_> {
+        DomainReport::of(&self.resources.cache, id)
+    }
+
+    /// What became of a source's prefetches.
+    pub fn tally(&self, source: SourceId) -> Tally {
+        self.resources.cache.tallies[source]
+    }
+
+    /// Why a user's file is being loaded or not, if the user has lately waited for it.
+    pub fn outlook(&self, key: UserFile) -> Option<Outlook> {
+        self.regions.outlook(&self.resources, key)
+    }
+
+    /// The back-off of a source's guesses that are attributed to nobody.
+    pub fn caution(&self, source: SourceId) -> BackoffLevel {
+        self.resources.cache.backoffs.level_for(&(source, None))
+    }
+
+    /// The users and files for which a source needs more evidence than usual, or is off.
+    pub fn backoffs(&self) -> impl Iterator<Item = (SourceId, UserFile, BackoffLevel)> {
+        self.resources.cache.backoffs.raised()
+    }
+
+    /// Changes whenever those do.
+    pub fn backoff_revision(&self) -> u64 {
+        self.resources.cache.backoffs.revision
+    }
+
+    /// `T_disk` for a device, in seconds, once it has been measured.
+    pub fn disk_time(&self, device: DeviceId) -> Option<f64> {
+        self.resources.devices.get(device).disk.measured()
+    }
+
+    /// Whether a device has had a prefetch or a load in flight at any moment since then.
+    pub fn has_fetched_since(&self, device: DeviceId, since: Nanos) -> bool {
+        self.resources.devices.get(device).has_fetched_since(since)
+    }
+
+    /// How many readers have lately waited for a device at once, and at least one.
+    pub fn waiting_readers(&self, device: DeviceId) -> f64 {
+        self.resources.devices.get(device).waiting.readers()
+    }
+
+    /// The pages that a device streams each second, once that has been measured.
+    pub fn streaming_rate(&self, device: DeviceId) -> Option<f64> {
+        self.resources.devices.get(device).streaming.measured()
+    }
+
+    /// The seconds that a device is taken to need for each page that it streams.
+    pub fn streaming_time(&self, device: DeviceId) -> f64 {
+        self.resources.devices.get(device).streaming.page_seconds()
     }
 
     /// The files that hints, regions or cached blocks refer to.
     pub fn files(&self) -> HashSet<FileId> {
-        let hinted = self.streams.iter().flat_map(|stream| stream.backlog.files());
-        self.blocks.files().chain(hinted).chain(self.regions.files()).collect()
+        let hinted = self.resources.cache.streams.iter().flat_map(|stream| stream.backlog.files());
+        self.resources.cache.blocks.files().chain(hinted).chain(self.regions.files()).collect()
     }
 
-    /// The times that the equations use for a device, and the horizon that follows from them.
-    pub(crate) fn costs(&self, domain: DomainId, device: DeviceId) -> (Times, f64) {
-        let device = self.devices.get(device);
-        let mut times = device.times();
-        times.disk = times.disk * device.deepening() + self.config.reaction.seconds();
-        (times, times.horizon().min(self.domains[domain].share() as f64).max(1.0))
+    /// Panics unless the engine's records agree with each other. This looks at all of them, so it is for tests.
+    pub fn check_invariants(&self) {
+        invariants::check(&self.resources.cache);
     }
 
-    fn record_of(&mut self, key: Key) -> Option<Slot> {
-        if self.config.evicts { Some(self.blocks.find_or_add(key)) } else { self.blocks.find(key) }
-    }
-
-    pub(crate) fn unpin(&mut self, slot: Slot) {
-        self.blocks[slot].pins -= 1;
-        self.settle(slot);
+    /// Checks the more seldom the more records there are, so that a debug build stays usable.
+    fn check_now_and_then(&mut self) {
+        self.plans_to_check = self.plans_to_check.checked_sub(1).unwrap_or_else(|| {
+            self.check_invariants();
+            let cache = &self.resources.cache;
+            (cache.blocks.len()
+                + cache.streams.iter().map(|stream| stream.window.len()).sum::<usize>())
+                / 8
+        });
     }
 }

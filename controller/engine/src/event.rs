@@ -1,27 +1,22 @@
 //! What the engine hears, and what it answers.
 
-use crate::units::{DomainId, Extent, Nanos, StreamId};
+use tip_types::{Extent, Nanos};
 
-/// A program read from the cache.
-#[derive(Clone, Copy, Debug)]
-pub struct Read {
-    /// Tells the thread from others.
-    pub reader: u32,
-    /// The memory that it runs in.
-    pub domain: DomainId,
-    /// What it read.
-    pub extent: Extent,
-    /// Whether the program itself had to fetch some of it.
-    pub missed: bool,
-    /// Whether a prefetch had fetched some of it, and this is the first use.
-    pub prefetched: bool,
-    /// How long the program waited for the data, or [`Self::UNTIMED`].
-    pub stall: Nanos,
-}
+/// An ordered stream of future reads, with its estimator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StreamId(pub(crate) u32);
 
-impl Read {
-    /// The stall of a read that waited for an unknown time. It counts as a wait, but measures nothing.
-    pub const UNTIMED: Nanos = Nanos(1);
+/// A measurement of a domain, in pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Memory {
+    /// All that it may use, for anything.
+    pub limit: u64,
+    /// The page cache that it can have before the kernel reclaims.
+    pub capacity: u64,
+    /// The page cache that it has.
+    pub cached: u64,
+    /// Its programs are losing time to a lack of memory.
+    pub strained: bool,
 }
 
 /// A command to start reading pages into the cache. Each must be answered with a [`Fetched`].

@@ -1,9 +1,13 @@
 //! The engine's estimates and counts, for status and metrics.
 
+use tip_types::{DeviceId, DomainId};
+
 use crate::blocks::Queue;
-use crate::domain::Memory;
-use crate::engine::Engine;
-use crate::units::{DeviceId, DomainId, Nanos};
+use crate::cache::Cache;
+use crate::cache::valuation::Valuation;
+use crate::estimator::LruEstimator;
+use crate::event::Memory;
+use crate::resources::Resources;
 
 /// One device's model. Times are in seconds, and `None` until measured.
 #[derive(Clone, Copy, Debug)]
@@ -29,12 +33,12 @@ pub struct DeviceReport {
 pub struct DomainReport<'a> {
     /// Its latest measurement.
     pub memory: Memory,
-    /// The pages whose fate the engine decides.
+    /// The pages that the engine owns: it decides when they go.
     pub held_pages: u64,
     /// Unhinted accesses a second.
     pub unhinted_rate: f64,
     /// `H(n)` for those.
-    pub lru: &'a crate::LruEstimator,
+    pub lru: &'a LruEstimator,
 }
 
 /// The state of the model. `n` and `H` are those of the first domain.
@@ -60,81 +64,58 @@ pub struct Report {
     pub devices: Vec<DeviceReport>,
 }
 
-impl Engine {
-    /// The state of the model.
-    pub fn report(&self) -> Report {
-        let (evicts, first) = (self.config.evicts, DomainId::FIRST);
-        let (lru, capacity) = (&self.domains[first].lru, self.domains[first].memory.capacity);
-        let lru_pages = if evicts { self.blocks.queued_pages(first, Queue::Lru) } else { capacity };
-        let domains = std::iter::successors(Some(first), |domain| self.domains.from(domain.0 + 1));
-        let devices = self.devices.iter().map(|(id, device)| DeviceReport {
+impl Report {
+    pub(crate) fn of(resources: &Resources) -> Self {
+        let (Resources { cache, eviction, devices, .. }, first) = (resources, DomainId::FIRST);
+        let lru = &cache.domains[first].lru;
+        let (resident_pages, lru_pages) = eviction.resident_and_lru(cache, first);
+        let devices = devices.iter().map(|(id, device)| DeviceReport {
             device: id,
             hit: device.hit.measured(),
             driver: device.driver.measured(),
             disk: device.disk.measured(),
-            horizon: self.costs(first, id).1,
+            horizon: resources.valuation().costs(first, id).1,
             outstanding: device.outstanding,
             limit: device.limit(),
         });
-        Report {
-            streams: self.streams.0.len(),
-            records: self.blocks.len(),
-            resident_pages: evicts.then(|| self.blocks.held_pages(first)),
-            orphan_pages: domains
-                .map(|domain| self.blocks.queued_pages(domain, Queue::Orphan))
-                .sum(),
+        let orphans = |domain| cache.blocks.queued_pages(domain, Queue::Orphan);
+        Self {
+            streams: cache.streams.0.len(),
+            records: cache.blocks.len(),
+            resident_pages,
+            orphan_pages: cache.domains.ids().map(orphans).sum(),
             lru_pages,
             hit_ratio: lru.hit_ratio(lru_pages),
             marginal_hit_ratio: lru.marginal_hit_ratio(lru_pages),
-            flush_cost: self.lowest_flush_cost(),
+            flush_cost: lowest_flush_cost(resources.valuation()),
             devices: devices.collect(),
         }
     }
+}
 
-    /// Whether a device has had a prefetch or a load in flight at any moment since then.
-    pub fn has_fetched_since(&self, device: DeviceId, since: Nanos) -> bool {
-        self.devices.get(device).has_fetched_since(since)
-    }
-
-    /// How many readers have lately waited for a device at once, and at least one.
-    pub fn waiting_readers(&self, device: DeviceId) -> f64 {
-        self.devices.get(device).crowd.readers()
-    }
-
-    /// The pages that a device streams each second, once that has been measured.
-    pub fn streaming_rate(&self, device: DeviceId) -> Option<f64> {
-        self.devices.get(device).streaming.measured()
-    }
-
-    /// The seconds that a device is taken to need for each page that it streams.
-    pub fn streaming_time(&self, device: DeviceId) -> f64 {
-        self.devices.get(device).streaming.page_seconds()
-    }
-
-    /// The state of one domain.
-    pub fn domain_report(&self, id: DomainId) -> DomainReport<'_> {
-        let domain = &self.domains[id];
-        DomainReport {
+impl<'a> DomainReport<'a> {
+    pub(crate) fn of(cache: &'a Cache, id: DomainId) -> Self {
+        let domain = &cache.domains[id];
+        Self {
             memory: domain.memory,
-            held_pages: self.blocks.held_pages(id),
-            unhinted_rate: domain.lru.rate(self.now),
+            held_pages: cache.blocks.owned_pages(id),
+            unhinted_rate: domain.lru.rate(cache.now),
             lru: &domain.lru,
         }
     }
+}
 
-    fn lowest_flush_cost(&self) -> Option<f64> {
-        let costs = self.streams.iter().flat_map(|stream| {
-            stream.lanes.iter().filter_map(move |lane| {
-                // Where the kernel evicts, the farthest block known to be cached is the last one
-                // that the prefetcher dealt with.
-                let end = stream.head + stream.window.len() as u64;
-                let considered = lane.wanted.front().unwrap_or(&end).checked_sub(1);
-                let farthest = lane.tracked.last().copied().or(considered)?;
-                let (times, horizon) = self.costs(stream.domain, lane.device);
-                (farthest >= stream.head)
-                    .then(|| times.flush_cost(stream.distance(farthest), horizon))
-            })
-        });
-        costs.min_by(f64::total_cmp)
-    }
+fn lowest_flush_cost(valuation: Valuation) -> Option<f64> {
+    let costs = valuation.cache.streams.iter().flat_map(|stream| {
+        stream.lanes.iter().filter_map(move |lane| {
+            // Where the kernel evicts, the farthest block known to be cached is the last one
+            // that the prefetcher dealt with.
+            let end = stream.head + stream.window.len() as u64;
+            let considered = lane.wanted.front().unwrap_or(&end).checked_sub(1);
+            let farthest = lane.tracked.last().copied().or(considered)?;
+            let (times, horizon) = valuation.costs(stream.domain, lane.device);
+            (farthest >= stream.head).then(|| times.flush_cost(stream.distance(farthest), horizon))
+        })
+    });
+    costs.min_by(f64::total_cmp)
 }

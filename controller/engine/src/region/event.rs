@@ -1,8 +1,8 @@
 //! What the estimator of regions hears, asks and commands.
 
-use super::tree;
-use crate::event::Read;
-use crate::units::{DomainId, Extent, FileId, SourceId};
+use tip_types::{DeviceId, DomainId, Extent, FileId, FileSize, Read, SourceId};
+
+use crate::device::Issued;
 
 /// Why a region is loaded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,24 +52,6 @@ pub struct Reader {
     pub spare_pages: u64,
 }
 
-/// A file's size, in pages.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct FileSize {
-    /// Its length.
-    pub pages: u64,
-    /// The same without its holes.
-    pub data_pages: u64,
-    /// What is cached, or on its way.
-    pub cached_pages: u64,
-}
-
-impl FileSize {
-    /// What loading all of it would read.
-    pub fn missing(&self) -> u64 {
-        self.data_pages.min(self.pages).saturating_sub(self.cached_pages)
-    }
-}
-
 /// The first read of pages that came from the disk.
 #[derive(Clone, Copy, Debug)]
 pub struct ColdRead {
@@ -95,6 +77,16 @@ impl ColdRead {
 /// Tells a folder from others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FolderId(pub u64);
+
+/// One user's view of a folder and those below it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct TreeKey {
+    pub uid: u32,
+    pub device: DeviceId,
+    pub folder: FolderId,
+    /// How many levels of folders it takes in below its own.
+    pub level: u8,
+}
 
 /// What the engine has made of a read, and what it wants to know.
 #[derive(Debug, Default)]
@@ -125,7 +117,7 @@ pub struct ListFolder {
     pub max_pages: u64,
     /// Whose permissions count.
     pub reader: Reader,
-    pub(super) tree: tree::Key,
+    pub(super) tree: TreeKey,
     pub(super) domain: DomainId,
 }
 
@@ -150,8 +142,7 @@ pub struct Load {
     pub source: LoadSource,
     /// For whom.
     pub reader: Reader,
-    /// What it takes of its device's window.
-    pub(super) weight: u64,
+    pub(super) issued: Issued,
     pub(super) of_tree: bool,
 }
 

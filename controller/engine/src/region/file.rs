@@ -1,25 +1,16 @@
 //! What is known of one user's reads of one file.
 
-use super::IDLE_LIFE;
-use super::event::{ColdRead, FileSize, LoadSource, Outlook, Reader};
-use super::loader::LOAD_PAGES;
+use tip_types::{DomainId, Extent, FileId, FileSize, Nanos};
+
+use super::event::{ColdRead, LoadSource, Outlook, Reader};
 use super::misses::Misses;
-use super::price::{EARLY, Prices, threshold};
+use super::price::{Prices, threshold};
 use super::scan::Scan;
 use super::working_set::WorkingSet;
-use crate::units::{DomainId, Extent, FileId, Nanos};
+use crate::params::region::*;
 
 /// Scans that are not open give way to each new one, so scattered reads never add up to a scan.
 const MAX_SCANS: usize = 8;
-/// Fewer misses than this say too little about a file, however small.
-const MIN_MISSES: usize = 6;
-/// While a guess fetches a quarter of a reader's pages or more, a purchase needs this many times the rent. The guess
-/// keeps the disks busy, and pauses for the load, so buying just before the reader ends would cost much.
-/// That does not hold for repeated passes: each leaves cached pages that split a later load's requests.
-const GUESSED: f64 = 6.0;
-/// The weight in that share of a read that it has not fetched, and of one that it has. The pauses in
-/// which a guess is checked must not look like its end.
-const GUESSED_WEIGHTS: [f64; 2] = [1.0 / 64.0, 1.0 / 8.0];
 /// The misses are looked at again once they have grown by this part.
 const REVIEW_PART: usize = 16;
 

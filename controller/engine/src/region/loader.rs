@@ -2,35 +2,26 @@
 
 use std::collections::VecDeque;
 
-use super::IDLE_LIFE;
-use super::event::{Load, LoadSource, Reader};
-use super::price::Prices;
-use super::tree;
-use crate::engine::Engine;
-use crate::units::{DomainId, Extent, FileId, Nanos};
+use tip_types::{DomainId, Extent, FileId, Nanos};
 
-/// The largest load. They are aligned to this, and so to the usual stripes.
-pub(super) const LOAD_PAGES: u64 = 256;
-/// Purchases take turns of this many pages. Shorter ones are fairer, and cost more seeks.
-const TURN_PAGES: u64 = 1 << 14;
-/// A purchase pauses when its reader has not needed the disk for this long, and then is dropped.
-pub(super) const PAUSE_AFTER: Nanos = Nanos::millis(100);
-const DROP_AFTER: Nanos = Nanos::millis(5000);
+use super::event::{Load, LoadSource, Reader, TreeKey};
+use super::price::Prices;
+use super::unread::UnreadPages;
+use crate::params::region::*;
+use crate::resources::Resources;
+
 /// The most purchases for one user, and in all.
 const MAX_PURCHASES: (usize, usize) = (64, 256);
-/// A purchase waits for more rent if streaming turns out this many times slower than was thought.
-const PRICE_SLACK: f64 = 2.0;
-const TIDY_INTERVAL: Nanos = Nanos::millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Owner {
     File(FileId),
-    Tree(tree::Key),
+    Tree(TreeKey),
 }
 
 #[derive(Debug)]
 pub(super) struct Purchase {
-    owner: Owner,
+    pub owner: Owner,
     pub source: LoadSource,
     reader: Reader,
     domain: DomainId,
@@ -99,6 +90,40 @@ impl Purchase {
         ))
     }
 
+    fn issue(
+        &mut self,
+        resources: &mut Resources,
+        unread: &mut UnreadPages,
+        loads: &mut Vec<Load>,
+    ) {
+        let (now, Self { source, reader, domain, owner, .. }) = (resources.cache.now, &*self);
+        let (source, reader, domain) = (*source, *reader, *domain);
+        let (of_tree, mut spare) = (matches!(owner, Owner::Tree(_)), None);
+        while let Some((extent, follows)) = self.next().filter(|_| !resources.rate_cap.is_empty()) {
+            let device = resources.devices.get_mut(extent.file.device);
+            let prices = Prices::of_device(device);
+            self.review_price(&prices);
+            if self.too_dear || !device.streaming.has_room(now, prices.miss, device.holds_back()) {
+                return;
+            }
+            let spare = spare.get_or_insert_with(|| unread.spare(resources, domain, reader));
+            let Some(left) = spare.checked_sub(extent.pages) else {
+                return self.extents.clear();
+            };
+            *spare = left;
+            self.advance(extent.pages);
+            let streaming = &mut resources.devices.get_mut(extent.file.device).streaming;
+            let issued = streaming
+                .issue(extent, if follows { 0 } else { (prices.request / prices.page) as u64 });
+            let load = Load { extent, source, reader, issued, of_tree };
+            unread.issued(now, &load, domain, &mut resources.cache.tallies);
+            resources.cache.tallies[source.id()].predicted += extent.pages;
+            resources.rate_cap.spend(extent.pages as f64);
+            resources.eviction.loading(&mut resources.cache, extent);
+            loads.push(load);
+        }
+    }
+
     fn advance(&mut self, pages: u64) {
         (self.pages, self.issued) = (self.pages - pages, self.issued + pages);
         let (front, _) = &mut self.extents[0];
@@ -113,7 +138,6 @@ impl Purchase {
 pub(super) struct Purchases {
     /// In the order of buying, which is that of density.
     all: Vec<Purchase>,
-    tidy_at: Nanos,
 }
 
 impl Purchases {
@@ -131,6 +155,20 @@ impl Purchases {
             self.all.push(Purchase { extents, pages, ..purchase });
         }
         fits
+    }
+
+    /// Decides what to load now. The purchases take turns.
+    pub fn plan(&mut self, resources: &mut Resources, unread: &mut UnreadPages) -> Vec<Load> {
+        let (now, mut loads) = (resources.cache.now, Vec::new());
+        if self.all.is_empty() {
+            return loads;
+        }
+        resources.rate_cap.refill(now);
+        let mut active: Vec<_> = self.all.iter_mut().filter(|one| one.is_active(now)).collect();
+        active.sort_by_key(|purchase| purchase.issued / TURN_PAGES);
+        active.into_iter().for_each(|purchase| purchase.issue(resources, unread, &mut loads));
+        self.all.retain(|one| !one.extents.is_empty() && now - one.wanted_at < DROP_AFTER);
+        loads
     }
 
     pub fn cancel(&mut self, unwanted: impl Fn(&Purchase) -> bool) {
@@ -175,85 +213,5 @@ impl Purchases {
     pub fn files(&self) -> impl Iterator<Item = FileId> {
         let trees = self.all.iter().filter(|one| matches!(one.owner, Owner::Tree(_)));
         trees.flat_map(|one| one.extents.iter().map(|(extent, _)| extent.file))
-    }
-}
-
-impl Engine {
-    /// Decides what to load. Call this before [`Self::plan`], which makes room for it.
-    pub fn plan_loads(&mut self, now: Nanos) -> Vec<Load> {
-        self.now = now;
-        self.tidy_regions();
-        let mut loads = Vec::new();
-        if self.regions.purchases.all.is_empty() {
-            return loads;
-        }
-        self.ration.refill(now);
-        let mut all = std::mem::take(&mut self.regions.purchases.all);
-        let mut active: Vec<_> = all.iter_mut().filter(|one| one.is_active(now)).collect();
-        active.sort_by_key(|purchase| purchase.issued / TURN_PAGES);
-        active.into_iter().for_each(|purchase| self.load_from(purchase, &mut loads));
-        all.retain(|one| !one.extents.is_empty() && now - one.wanted_at < DROP_AFTER);
-        self.regions.purchases.all = all;
-        loads
-    }
-
-    fn load_from(&mut self, purchase: &mut Purchase, loads: &mut Vec<Load>) {
-        let (now, Purchase { source, reader, domain, owner, .. }) = (self.now, &*purchase);
-        let (source, reader, domain) = (*source, *reader, *domain);
-        let (of_tree, mut spare) = (matches!(owner, Owner::Tree(_)), None);
-        while let Some((extent, follows)) = purchase.next().filter(|_| !self.ration.is_spent()) {
-            let prices = self.prices(extent.file.device);
-            let device = self.devices.get_mut(extent.file.device);
-            purchase.review_price(&prices);
-            if purchase.too_dear
-                || !device.streaming.has_room(now, prices.miss, device.holds_back())
-            {
-                return;
-            }
-            let spare = spare.get_or_insert_with(|| self.spare(domain, reader));
-            let Some(left) = spare.checked_sub(extent.pages) else {
-                return purchase.extents.clear();
-            };
-            *spare = left;
-            purchase.advance(extent.pages);
-            let streaming = &mut self.devices.get_mut(extent.file.device).streaming;
-            let weight = streaming
-                .issue(extent, if follows { 0 } else { (prices.request / prices.page) as u64 });
-            let load = Load { extent, source, reader, weight, of_tree };
-            self.regions.ledger.issued(now, &load, domain, &mut self.tallies);
-            self.tallies[source.id()].predicted += extent.pages;
-            self.ration.spend(extent.pages as f64);
-            if self.config.evicts {
-                self.inserted(now, extent, 0);
-            }
-            loads.push(load);
-        }
-    }
-
-    /// Reports the end of a load, with the pages that came from the disk; `None` if its file is gone.
-    pub fn loaded(&mut self, now: Nanos, load: &Load, pages: Option<u64>) {
-        self.now = now;
-        let (extent, fetched) = (load.extent, pages.unwrap_or(0).min(load.extent.pages));
-        self.devices.get_mut(extent.file.device).end_load(now, load, fetched);
-        self.ration.spend(fetched as f64 - extent.pages as f64);
-        self.regions.ledger.refund(load, extent.pages - fetched);
-        self.tallies[load.source.id()].prefetched += fetched;
-        if pages.is_none() {
-            self.regions.purchases.cancel(|purchase| purchase.owner == Owner::File(extent.file));
-            self.removed(extent);
-        }
-    }
-
-    fn tidy_regions(&mut self) {
-        let (now, regions) = (self.now, &mut self.regions);
-        if now < regions.purchases.tidy_at {
-            return;
-        }
-        regions.purchases.tidy_at = now + TIDY_INTERVAL;
-        regions.ledger.expire(now, &mut self.tallies);
-        regions.trees.expire(now);
-        while regions.files.iter().next().is_some_and(|(_, file)| now - file.read_at >= IDLE_LIFE) {
-            regions.files.remove_lru();
-        }
     }
 }

@@ -3,23 +3,12 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use crate::units::Nanos;
+use tip_types::Nanos;
+
+use crate::params::region::*;
 
 /// The latest misses stand for all.
 const SAMPLES: usize = 256;
-/// Rent fades over about this many seconds, so a trickle of misses never buys a large file.
-const RENT_SECONDS: f64 = 60.0;
-/// A zone has at least this many misses, this many times as densely as its file.
-const MIN_ZONE_MISSES: usize = 8;
-const DENSER: f64 = 1.5;
-/// The log of how much likelier its misses are with that density than with the file's. Uniform misses
-/// reach this by chance about once in a million.
-const SIGNIFICANT: f64 = 16.0;
-/// A thread that has missed this often in one direction is moving on. Uniform misses do that once
-/// in 20,000 times.
-const MOVING_STEPS: u8 = 7;
-/// The same for the steps of all threads together.
-const MOVING_STEPS_TOGETHER: u8 = 15;
 const MAX_THREADS: usize = 32;
 
 /// Which way the latest steps from miss to miss have led.

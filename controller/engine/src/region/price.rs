@@ -1,12 +1,7 @@
 //! What loading costs, and the rent at which it is worth that.
 
-/// So many separate requests take as long as one miss, since they are sorted and share the disks.
-const REQUESTS_PER_MISS: f64 = 16.0;
-/// A cheap region is bought at this share of its price. Less gains sooner, and more often loads for
-/// a reader that is about to stop.
-pub(super) const EARLY: f64 = 1.0 / 3.0;
-/// A region that takes this many seconds to load waits for its whole price.
-const DEAR_SECONDS: f64 = 2.0;
+use crate::device::Device;
+use crate::params::region::{DEAR_SECONDS, EARLY, REQUESTS_PER_MISS};
 
 /// A device's costs, in seconds.
 #[derive(Clone, Copy, Debug)]
@@ -20,7 +15,8 @@ pub(super) struct Prices {
 }
 
 impl Prices {
-    pub fn new(miss: f64, page: f64) -> Self {
+    pub fn of_device(device: &Device) -> Self {
+        let (miss, page) = (device.disk.get(), device.streaming.page_seconds());
         Self { miss, page, request: miss / REQUESTS_PER_MISS }
     }
 

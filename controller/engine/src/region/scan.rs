@@ -5,35 +5,10 @@
 
 use std::ops::Range;
 
-use super::price::Prices;
-use crate::event::Read;
-use crate::units::{Extent, Nanos};
+use tip_types::{Extent, Nanos, Read};
 
-/// How far behind the front a read may lie, in pages: before the scan is open, and after.
-const BEHIND: [u64; 2] = [1024, 4096];
-/// The longest step is what streams in `T_disk`, within these bounds.
-const STEP: (u64, u64) = (256, 4096);
-/// A read this near the end of the one before is the kernel's to read ahead of.
-const CONTIGUOUS_PAGES: u64 = 32;
-/// A stretch spans at least this many pages, or has had the larger number of waits below.
-const STRETCH_PAGES: u64 = 128;
-/// The waits in a stretch that reads a quarter of its pages, and each reader's in one that reads fewer.
-/// The second leaves the sources of exact guesses time to take the reader first.
-const STRETCH_WAITS: [u32; 2] = [3, 12];
-/// A scan opens after so many stretches, if the last two were slow.
-const MIN_STRETCHES: u32 = 3;
-/// One fewer is enough after this many misses, by which an exact guess would have taken the reader.
-const UNGUESSED_MISSES: u32 = 24;
-/// None is needed after this many misses close together, if their waiting would have streamed the rest
-/// of the file twice.
-const NEAR_END_MISSES: u32 = 6;
-/// The waiting, over the time to stream the same span, that opens a scan and that keeps it open.
-const SLOW: f64 = 1.5;
-const STILL_SLOW: f64 = 1.25;
-/// Loads run ahead by half of the way that the reader has come, or of what its waiting before would
-/// have streamed, and at most this far.
-const MAX_AHEAD: u64 = 8192;
-const IDLE_LIFE: Nanos = Nanos::millis(2000);
+use super::price::Prices;
+use crate::params::scan::*;
 
 #[derive(Debug, Default)]
 struct Stretch {
@@ -104,7 +79,7 @@ impl Scan {
     }
 
     pub fn is_live(&self, now: Nanos) -> bool {
-        now - self.read_at < IDLE_LIFE
+        now - self.read_at < SCAN_LIFE
     }
 
     pub fn is_established(&self) -> bool {

@@ -5,39 +5,23 @@
 
 use hashlink::LruCache;
 use smallvec::SmallVec;
+use tip_types::{Extent, FileId, Nanos};
 
-use super::IDLE_LIFE;
-use super::event::{FolderId, ListedFile};
+use super::event::{FolderId, ListedFile, TreeKey};
 use super::price::{Prices, threshold};
-use crate::units::{DeviceId, Extent, FileId, Nanos};
+use crate::params::region::IDLE_LIFE;
+use crate::params::tree::*;
 
 /// A miss counts for its file's folder, and for the next few above that.
 pub const MAX_LEVELS: usize = 4;
 const MAX_TREES: usize = 2048;
 /// Files of 256 MiB or more stand alone.
 const CLASSES: usize = 16;
-/// A tree is listed, and bought, after misses in this many files.
-const MIN_FILES: u32 = 8;
-/// A tree counts once it has this many times the missed files of any one folder below.
-const SPREAD: u32 = 3;
-/// Each miss pays for listing this many entries: a block of a folder, and their inodes.
-const ENTRIES_PER_MISS: f64 = 128.0;
-/// What opening a file whose inode is cached takes.
-const OPEN_SECONDS: f64 = 30e-6;
 /// The most entries in one listing, and the most files in all that are kept.
 const MAX_ENTRIES: usize = 1 << 16;
 const MAX_LISTED: usize = 1 << 17;
 /// The most listings under way for one user, and in all.
 const MAX_ASKED: (usize, usize) = (4, 16);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Key {
-    pub uid: u32,
-    pub device: DeviceId,
-    folder: FolderId,
-    /// How many levels of folders it takes in below its own.
-    pub level: u8,
-}
 
 #[derive(Clone, Copy)]
 pub(super) struct Miss {
@@ -123,8 +107,8 @@ impl Tree {
 
 #[derive(Debug)]
 pub(super) struct Trees {
-    all: LruCache<Key, Tree>,
-    asked: Vec<Key>,
+    all: LruCache<TreeKey, Tree>,
+    asked: Vec<TreeKey>,
 }
 
 impl Default for Trees {
@@ -159,11 +143,11 @@ impl Trees {
         uid: u32,
         miss: Miss,
         folders: impl IntoIterator<Item = FolderId>,
-    ) -> SmallVec<[Key; MAX_LEVELS]> {
+    ) -> SmallVec<[TreeKey; MAX_LEVELS]> {
         let (class, mut child_files) = (class_of(miss.pages), 0);
         let levels = folders.into_iter().take(if class < CLASSES { MAX_LEVELS } else { 0 });
         let keys = levels.zip(0..).map(|(folder, level)| {
-            let key = Key { uid, device: miss.file.device, folder, level };
+            let key = TreeKey { uid, device: miss.file.device, folder, level };
             if !self.all.contains_key(&key) {
                 self.all.insert(key, Tree::new(now, miss.file));
             }
@@ -180,7 +164,7 @@ impl Trees {
     }
 
     /// If a tree is worth listing now: a file in it, and the most entries and pages a file to list.
-    pub fn ask(&mut self, key: Key, prices: &Prices) -> Option<(FileId, usize, u64)> {
+    pub fn ask(&mut self, key: TreeKey, prices: &Prices) -> Option<(FileId, usize, u64)> {
         let tree = self.all.peek(&key).filter(|tree| tree.is_spread() && tree.listing.is_none())?;
         // Sizes just above the usual ones are likely to be of the same kind.
         let class = (tree.usual_class() + 1).min(CLASSES - 1);
@@ -197,7 +181,7 @@ impl Trees {
         Some((file, entries, max_pages))
     }
 
-    pub fn listed(&mut self, key: Key, max_pages: u64, files: Option<Vec<ListedFile>>) {
+    pub fn listed(&mut self, key: TreeKey, max_pages: u64, files: Option<Vec<ListedFile>>) {
         self.asked.retain(|other| *other != key);
         let kept: usize = self.listings().map(|listing| listing.files.len()).sum();
         let files = files.filter(|files| kept + files.len() <= MAX_LISTED);
@@ -211,7 +195,7 @@ impl Trees {
     /// The files to buy now, each with whether it follows the one before, and their rent.
     pub fn due(
         &self,
-        key: Key,
+        key: TreeKey,
         prices: &Prices,
         room: impl Fn() -> u64,
     ) -> Option<(Vec<(Extent, bool)>, f64)> {
@@ -225,7 +209,7 @@ impl Trees {
         (rent >= threshold(price) && *pages <= room()).then(|| (extents.collect(), rent))
     }
 
-    pub fn bought(&mut self, key: Key) {
+    pub fn bought(&mut self, key: TreeKey) {
         if let Some(tree) = self.all.peek_mut(&key) {
             (tree.classes, tree.listing, tree.refused_entries) = Default::default();
             tree.purchases += 1;

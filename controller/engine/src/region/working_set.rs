@@ -1,16 +1,9 @@
 //! The pages of a file that were in use before, and whether its reader has come back for them.
 
-use super::price::{Prices, threshold};
-use crate::units::Extent;
+use tip_types::Extent;
 
-/// The reader is back after this many misses in the set, if they are a third of all.
-const MIN_MISSES: u32 = 4;
-/// The set is dropped if this many misses have not shown that.
-const TRIAL_MISSES: u32 = 64;
-/// The share of the usual rent that buys it, since the reader went on to use these pages last time.
-const DISCOUNT: f64 = 0.25;
-/// So many extents of about the same heat are loaded in the order of their offsets.
-const SORTED: usize = 1024;
+use super::price::{Prices, threshold};
+use crate::params::warm::*;
 
 #[derive(Debug)]
 pub(super) struct WorkingSet {

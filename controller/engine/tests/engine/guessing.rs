@@ -1,4 +1,4 @@
-//! The gate, for streams that are inferred.
+//! The confidence in streams that are inferred.
 
 use tip_engine::*;
 
@@ -13,12 +13,12 @@ fn scan(machine: &mut Machine, inode: u64, length: usize) {
     machine.now = machine.now + Nanos::millis(100);
 }
 
-fn patience(machine: &Machine) -> Option<u32> {
-    machine.engine.caution(SourceId(0)).patience(16)
+fn min_matches(machine: &Machine) -> Option<u32> {
+    machine.engine.caution(SourceId(0)).min_matches(16)
 }
 
 #[test]
-fn depth_starts_at_the_patience_and_grows_as_a_root() {
+fn depth_starts_at_the_least_evidence_and_grows_as_a_root() {
     let depths = [15, 16, 25, 100, 2500, u32::MAX].map(|evidence| guess_depth(evidence, 16));
     assert_eq!(depths, [0, 8, 26, 80, 400, 1024]);
 }
@@ -31,14 +31,14 @@ fn a_short_run_fetches_nothing_and_a_long_one_nearly_all() {
     scan(&mut machine, 2, 2000);
     assert_eq!((machine.misses, machine.tally().used), (11 + 12, 2000 - 12));
     assert!((230..=357).contains(&machine.tally().wasted), "{:?}", machine.tally());
-    assert_eq!(patience(&machine), Some(16));
+    assert_eq!(min_matches(&machine), Some(16));
 }
 
 #[test]
 fn runs_that_end_early_are_shut_out_and_a_long_one_is_still_served() {
     let mut machine = Machine::ample();
     (0..100).for_each(|inode| scan(&mut machine, inode, 20));
-    assert_eq!(patience(&machine), Some(32));
+    assert_eq!(min_matches(&machine), Some(32));
     assert!(machine.tally().wasted < 150, "{:?}", machine.tally());
     let before = machine.misses;
     scan(&mut machine, 100, 1000);
@@ -49,23 +49,23 @@ fn runs_that_end_early_are_shut_out_and_a_long_one_is_still_served() {
 fn a_source_that_always_wastes_is_switched_off_and_retried_later() {
     let mut machine = Machine::ample();
     for inode in 0..100 {
-        let Some(patience) = patience(&machine) else { break };
+        let Some(patience) = min_matches(&machine) else { break };
         let stream = machine.stream(Trust::Guessed { evidence: patience + 50, patience: 16 });
         machine.hint(stream, file(inode), pages(scattered(500, 1)));
         machine.settle();
         machine.engine.close_stream(stream);
         machine.now = machine.now + Nanos::millis(100);
     }
-    assert_eq!(patience(&machine), None);
+    assert_eq!(min_matches(&machine), None);
     let before = machine.prefetches;
     scan(&mut machine, 100, 3000);
     assert_eq!(machine.prefetches, before);
     machine.now = machine.now + Nanos::millis(20_000);
     machine.step();
-    assert_eq!(patience(&machine), Some(2048));
+    assert_eq!(min_matches(&machine), Some(2048));
     machine.now = machine.now + Nanos::millis(210_000);
     machine.step();
-    assert_eq!(patience(&machine), Some(16));
+    assert_eq!(min_matches(&machine), Some(16));
 }
 
 #[test]
@@ -138,7 +138,7 @@ fn paced(with: u64, without: u64) -> (u64, bool) {
         machine.engine.read(machine.now, &[stream], &read);
         machine.step();
     }
-    (machine.tally().used, patience(&machine).is_none())
+    (machine.tally().used, min_matches(&machine).is_none())
 }
 
 #[test]

@@ -60,6 +60,7 @@ proptest! {
                     machine.engine.read(now, &streams[at..], &read);
                 }
             }
+            machine.engine.check_invariants();
         }
         fetches.into_iter().for_each(|request| machine.complete(request, T_DISK));
         for extent in evictions {
