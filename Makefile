@@ -7,6 +7,8 @@ EVERYTHING := --locked --workspace --bins --lib --examples
 AS_ROOT = $(shell [ $$(id -u) != 0 ] && sudo -v 2>/dev/null && echo sudo --preserve-env=CI,HOME,TIP_POSTGRES_BIN)
 HOST = $(shell PATH="$(PATH)" rustc -vV | sed -n 's/^host: //p')
 TEST_AS_ROOT = cargo test --locked --workspace --config 'target.$(HOST).runner="$(AS_ROOT) env"'
+# A macro declares their modules, so `cargo fmt` does not find them.
+SOURCES_OF_GUESSES = $(shell find controller/predict/src -name '*.rs')
 QUICK_GUEST_TESTS := target:: daemon::the_ ::quick_
 
 .PHONY: build deps guest mpi deb test test-guest test-install lint demo bench soak
@@ -53,6 +55,7 @@ test-install: deb guest
 # `--all-targets` leaves out the tests that are run only by name.
 lint: deps
 	cargo fmt --all --check
+	rustfmt --edition 2024 --check $(SOURCES_OF_GUESSES)
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --workspace --test guest --test install -- -D warnings
 	cd fuzz && cargo fmt --check && cargo clippy --locked --all-targets -- -D warnings

@@ -1,11 +1,9 @@
 //! Finds a reader's place in a list of reads, from its latest ones.
 
-use tip_engine::SKIP_COST;
+use tip_engine::Evidence;
 
-/// The evidence at which a guess is worth following. Chance seldom gives this much.
-pub(crate) const ENOUGH: f64 = 4.0;
-/// The most entries that a reader may pass over between two reads.
-const MAX_SKIP: usize = 16;
+use crate::params::guess::{ENOUGH, MAX_SKIP};
+
 /// How many of the places that fit the latest read are tried.
 const MAX_PLACES: usize = 8;
 
@@ -29,7 +27,7 @@ pub(crate) fn agree(
         for (read, jump) in jumps.iter().enumerate().skip(1) {
             let mut before = (entry.saturating_sub(MAX_SKIP)..entry).rev();
             if let Some(found) = before.find(|entry| fits(read, *entry)) {
-                score += f64::from(u8::from(*jump)) - SKIP_COST * (entry - found - 1) as f64;
+                score += Evidence::of_read(*jump, entry - found - 1);
                 (entry, evidence) = (found, evidence.max(score));
             }
         }

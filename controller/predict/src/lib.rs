@@ -1,22 +1,65 @@
 //! Infers a program's future reads from its past ones.
 //!
 //! Reads go into [`Predictors`], and [`Advice`] for the engine comes out. Files are reached only
-//! through a [`World`], which never waits, and whatever they hold is taken to be hostile.
+//! through a [`FileView`], which never waits, and whatever they hold is taken to be hostile.
 
 #![forbid(unsafe_code)]
 
+mod access;
+mod advice;
 mod agree;
-pub mod history;
-mod loops;
-mod pattern;
-pub mod postgres;
+mod guess;
+mod params;
 mod predictors;
 mod recent;
+mod registry;
 mod source;
-pub mod sqlite;
-mod track;
-mod world;
+mod view;
 
+use tip_engine::SourceId;
+
+pub use access::{Access, ReadOutcome, ReadOutcome as Fate};
+pub use advice::{Advice, Audience, GuessId};
 pub use predictors::Predictors;
-pub use source::{Access, Advice, Audience, Fate, GuessId, Kind};
-pub use world::{Lookup, World};
+pub use view::{FileView, FileView as World, Lookup};
+
+// Where two sources foresee a read, the earlier one is credited, but the history comes last.
+registry::register! {
+    #[path = "formats/postgres/mod.rs"] pub mod postgres as Postgres = 1;
+    #[path = "formats/sqlite/mod.rs"] pub mod sqlite as Sqlite;
+    mod pattern as Pattern;
+    mod loops as Loop;
+    pub mod history as History;
+}
+
+impl Kind {
+    /// Its name in the configuration, the status and the metrics.
+    pub fn name(self) -> &'static str {
+        self.about().name
+    }
+
+    /// What tip does for a reader that it serves, in an admin's words.
+    pub fn action(self) -> &'static str {
+        self.about().action
+    }
+
+    /// Its number in the engine. Disclosed hints have 0.
+    pub fn id(self) -> SourceId {
+        SourceId(self as u8)
+    }
+
+    /// Its place in [`Self::ALL`].
+    pub fn index(self) -> usize {
+        self as usize - 1
+    }
+
+    /// How many reads must agree with a guess before it is fetched from a slow disk.
+    pub fn min_matches(self) -> u32 {
+        self.about().min_matches
+    }
+
+    /// Another name for [`Self::min_matches`].
+    pub fn patience(self) -> u32 {
+        self.min_matches()
+    }
+}

@@ -6,19 +6,24 @@ use std::ops::Range;
 use foldhash::HashMap;
 use tip_engine::{FileId, Hint, Nanos, Pattern, Trust, UserFile};
 
-use crate::predictors::{MAX_READERS, READER_IDLE};
-use crate::recent::Active;
-use crate::source::{Access, Advice, Audience, Context, GuessId, Kind, Source};
+use crate::Kind;
+use crate::access::Access;
+use crate::advice::{Advice, Audience, GuessId};
+use crate::params::loops::*;
+use crate::params::reader::READER_IDLE;
+use crate::recent::{Active, MAX_READERS};
+use crate::source::{About, Context, Source};
+
+pub(crate) const ABOUT: About = About {
+    hears_all: true,
+    ..About::of::<Loops>(
+        "loop",
+        "keeps part of the file that it loops over, and fetches the rest ahead of it",
+    )
+};
 
 const MAX_LOOPS: usize = 64;
-/// A shorter pass fits any cache.
-const MIN_PASS_BYTES: u64 = 4 << 20;
-/// How far a pass may skip, and how far from the last one it may start.
-const SLACK_BYTES: u64 = 256 << 10;
-/// How much of a pass counts as one read's worth of evidence.
-const EVIDENCE_BYTES: u64 = 64 << 10;
 const PASSES: u64 = 1 << 20;
-const LOOP_IDLE: Nanos = Nanos::millis(30_000);
 
 #[derive(Default)]
 pub(crate) struct Loops {
@@ -31,10 +36,6 @@ pub(crate) struct Loops {
 }
 
 impl Loops {
-    pub fn reader_of(&self, file: FileId) -> Option<UserFile> {
-        self.open.get(&file).map(|(_, uid, _)| UserFile { uid: *uid, file })
-    }
-
     fn announce(
         &mut self,
         &Access { file, pid, uid, .. }: &Access,
@@ -44,9 +45,9 @@ impl Loops {
     ) {
         let bytes = pass.end - pass.start;
         let evidence = (bytes / EVIDENCE_BYTES).min(u32::MAX.into()) as u32;
-        let trust = Trust::Guessed { evidence, patience: Kind::Loop.patience() };
-        let id = context.tracks.new_id();
-        let advice = &mut context.tracks.advice;
+        let trust = Trust::Guessed { evidence, patience: ABOUT.min_matches };
+        let id = context.guesses.new_id();
+        let advice = &mut context.guesses.advice;
         advice.push(Advice::Open(id, Kind::Loop, Audience::Loop { file, pid, bytes }, trust));
         for (start, passes) in [(at, 1), (pass.start, PASSES)] {
             let pattern = Pattern::range(start, pass.end - start).repeat(passes);
@@ -77,10 +78,14 @@ impl Source for Loops {
             *active_at = if same { now } else { *active_at };
         } else if again
             && self.open.len() < MAX_LOOPS
-            && context.world.patience(Kind::Loop).is_some()
+            && context.files.patience(Kind::Loop).is_some()
         {
             self.announce(access, run.end, pass, context);
         }
+    }
+
+    fn reader_of(&self, file: FileId) -> Option<UserFile> {
+        self.open.get(&file).map(|(_, uid, _)| UserFile { uid: *uid, file })
     }
 
     fn tidy(&mut self, context: &mut Context) {
@@ -88,7 +93,7 @@ impl Source for Loops {
         for (_, (id, ..)) in
             self.open.extract_if(|_, (.., active_at)| context.now - *active_at > LOOP_IDLE)
         {
-            context.tracks.advice.push(Advice::Close(id));
+            context.guesses.advice.push(Advice::Close(id));
         }
     }
 }

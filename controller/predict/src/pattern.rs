@@ -13,25 +13,23 @@ use std::ops::Range;
 
 use tip_engine::{Extent, FileId, PAGE_BYTES};
 
-use crate::agree::ENOUGH;
-use crate::predictors::{MAX_READERS, READER_IDLE};
-use crate::recent::Active;
-use crate::source::{Access, Context, Kind, Source};
-use crate::track::Walk;
-use crate::world::{Scout, World};
+use crate::Kind;
+use crate::access::Access;
+use crate::guess::Walk;
+use crate::params::guess::ENOUGH;
+use crate::params::pattern::*;
+use crate::params::reader::READER_IDLE;
+use crate::recent::{Active, MAX_READERS};
+use crate::source::{About, Context, Source};
+use crate::view::{FileView, MetadataLoader};
+
+pub(crate) const ABOUT: About =
+    About::of::<Patterns>("pattern", "follows its stride, and fetches ahead of it");
 
 /// A pattern must repeat within this many changes of step.
 const MAX_RUNS: usize = 256;
 const MAX_STEPS_AT_ONCE: usize = 1 << 14;
-/// Sequential runs this long are left to the kernel, as those of a parallel scan are.
-const KERNEL_RUN_BYTES: u64 = 240 << 10;
 const MAX_MERGED_PAGES: u64 = 256;
-/// A gap is looked at when it is this many jumps old, by which time a slower worker has read it.
-const GAP_AGE: usize = 3;
-/// Only this much of a gap is looked at, in its middle.
-const GAP_SAMPLE_BYTES: u64 = 64 << 10;
-/// Each of a pattern's first jumps has a gap looked at, and later one in this many.
-const GAP_INTERVAL: u64 = 16;
 
 /// `count` reads of `bytes`, each starting `gap` after the end of the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +50,7 @@ impl Run {
 }
 
 #[derive(Default)]
-struct Trail {
+struct Steps {
     end: Option<u64>,
     runs: VecDeque<Run>,
     /// The whole pages that the latest forward jumps passed over, oldest first.
@@ -63,9 +61,9 @@ struct Trail {
     filled: u8,
 }
 
-impl Trail {
+impl Steps {
     /// Notes a forward jump. A reader with no pattern pays for no look at the cache.
-    fn note_gap(&mut self, gap: Range<u64>, file: FileId, world: &mut dyn World) {
+    fn note_gap(&mut self, gap: Range<u64>, file: FileId, files: &mut dyn FileView) {
         self.gaps.push_back(gap);
         let due = self.jumps < 2 * GAP_INTERVAL || self.jumps.is_multiple_of(GAP_INTERVAL);
         let old = (self.gaps.len() > GAP_AGE).then(|| self.gaps.pop_front()).flatten();
@@ -73,7 +71,7 @@ impl Trail {
             let margin = (gap.end - gap.start).saturating_sub(GAP_SAMPLE_BYTES) / 2;
             let margin = margin / PAGE_BYTES * PAGE_BYTES;
             let middle = gap.start + margin..gap.end - margin;
-            let filled = world.cached(file, middle.clone()).first() == Some(&middle);
+            let filled = files.cached(file, middle.clone()).first() == Some(&middle);
             self.filled = self.filled << 1 | u8::from(filled);
         }
         self.jumps += u64::from(self.jumps > 0);
@@ -138,7 +136,7 @@ struct Repeat {
 }
 
 impl Walk for Repeat {
-    fn advance(&mut self, wanted: usize, _: &mut Scout, reads: &mut Vec<Extent>) -> bool {
+    fn advance(&mut self, wanted: usize, _: &mut MetadataLoader, reads: &mut Vec<Extent>) -> bool {
         for _ in 0..MAX_STEPS_AT_ONCE {
             if self.taken >= self.cycle[self.run].count {
                 (self.run, self.taken) = ((self.run + 1) % self.cycle.len(), 0);
@@ -165,34 +163,34 @@ impl Walk for Repeat {
 }
 
 #[derive(Default)]
-pub(crate) struct Patterns(Active<(u32, FileId), Trail, MAX_READERS>);
+pub(crate) struct Patterns(Active<(u32, FileId), Steps, MAX_READERS>);
 
 impl Source for Patterns {
     fn observe(&mut self, access: &Access, context: &mut Context) {
         if access.vague {
             return;
         }
-        let trail = self.0.touch(context.now, (access.pid, access.file), Trail::default);
-        let gap = trail.end.unwrap_or(u64::MAX).div_ceil(PAGE_BYTES)..access.extent().first;
+        let steps = self.0.touch(context.now, (access.pid, access.file), Steps::default);
+        let gap = steps.end.unwrap_or(u64::MAX).div_ceil(PAGE_BYTES)..access.extent().first;
         if !gap.is_empty() {
-            trail.note_gap(
+            steps.note_gap(
                 gap.start * PAGE_BYTES..gap.end * PAGE_BYTES,
                 access.file,
-                context.world,
+                context.files,
             );
         }
-        trail.add(access);
-        if trail.is_part_of_a_scan() {
-            return context.tracks.withdraw(Kind::Pattern, access);
+        steps.add(access);
+        if steps.is_part_of_a_scan() {
+            return context.guesses.withdraw(Kind::Pattern, access);
         }
-        if context.is_puzzle(Kind::Pattern, access)
+        if context.needs_guess(Kind::Pattern, access)
             && let Some((cycle, evidence)) =
-                trail.cycle().filter(|(_, jumps)| *jumps as f64 >= ENOUGH)
+                steps.cycle().filter(|(_, jumps)| *jumps as f64 >= ENOUGH)
             && !is_mostly_sequential(&cycle)
-            && let Some(size) = context.world.size(access.file)
+            && let Some(size) = context.files.size(access.file)
         {
-            trail.jumps = trail.jumps.max(1);
-            let taken = trail.runs.back().map_or(0, |run| run.count);
+            steps.jumps = steps.jumps.max(1);
+            let taken = steps.runs.back().map_or(0, |run| run.count);
             let walk =
                 Repeat { file: access.file, size, end: access.bytes.end, cycle, run: 0, taken };
             context.propose(Kind::Pattern, access, evidence as f64, walk);

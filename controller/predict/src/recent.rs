@@ -6,6 +6,11 @@ use std::hash::Hash;
 use foldhash::{HashMap, HashSet};
 use tip_engine::Nanos;
 
+use crate::params::reader::NAMED_BLOCKS;
+
+/// The most readers that any table knows of.
+pub(crate) const MAX_READERS: usize = 2048;
+
 /// Puts `item` first in a list of at most `limit`.
 pub(crate) fn push_newest<T>(list: &mut VecDeque<T>, limit: usize, item: T) {
     list.truncate(limit - 1);
@@ -48,17 +53,15 @@ impl<K: Hash + Eq, T, const LIMIT: usize> Active<K, T, LIMIT> {
 /// The blocks that a scan has named lately. The database has those in its own cache, and will not
 /// read them again.
 #[derive(Default)]
-pub(crate) struct Named {
+pub(crate) struct RecentBlocks {
     newer: HashSet<u32>,
     older: HashSet<u32>,
 }
 
-impl Named {
-    const GENERATION: usize = 3500;
-
+impl RecentBlocks {
     /// Returns whether the block is new.
     pub fn insert(&mut self, block: u32) -> bool {
-        if self.newer.len() == Self::GENERATION {
+        if self.newer.len() == NAMED_BLOCKS {
             self.older = std::mem::take(&mut self.newer);
         }
         self.newer.insert(block) && !self.older.contains(&block)

@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use tip_engine::{FileId, Nanos, UserFile};
+use tip_engine::{DeviceId, FileId, Nanos, UserFile};
 
-use crate::source::Kind;
+use crate::Kind;
 
 /// An answer that may need the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +21,7 @@ pub enum Lookup<T> {
 }
 
 /// Managed files and the processes that read them. No method waits for a disk.
-pub trait World {
+pub trait FileView {
     /// Fills `buffer` if all of it is cached.
     fn peek(&mut self, file: FileId, offset: u64, buffer: &mut [u8]) -> bool;
     /// The cached parts of a few megabytes of a file.
@@ -46,33 +46,37 @@ pub trait World {
     fn patience_for(&self, kind: Kind, _reader: UserFile) -> Option<u32> {
         self.patience(kind)
     }
+    /// What it asks on a device before any back-off. That is less where a wrong guess costs less.
+    fn min_matches(&self, kind: Kind, _device: DeviceId) -> u32 {
+        kind.min_matches()
+    }
     /// Names the process for which the following loads are made, whose cgroup should pay for them.
     fn act_for(&mut self, _pid: u32) {}
 }
 
 /// Reads the pages that a guess is made from, ahead of the program. Each read from the disk is paid
 /// for out of an allowance, which only guesses that come true replenish.
-pub(crate) struct Scout<'a> {
+pub(crate) struct MetadataLoader<'a> {
     pub now: Nanos,
-    pub world: &'a mut dyn World,
+    pub files: &'a mut dyn FileView,
     pub kind: Kind,
     pub allowance: &'a mut u32,
 }
 
-impl Scout<'_> {
+impl MetadataLoader<'_> {
     /// Fills `buffer`. If it has to be loaded, `more` bytes after it are loaded too.
     pub fn read(&mut self, file: FileId, offset: u64, buffer: &mut [u8], more: u64) -> Lookup<()> {
-        if self.world.is_loading(file, offset) {
+        if self.files.is_loading(file, offset) {
             return Lookup::Pending;
         }
-        if self.world.peek(file, offset, buffer) {
+        if self.files.peek(file, offset, buffer) {
             return Lookup::Found(());
         }
         let end = offset + buffer.len() as u64;
-        if self.world.size(file).is_none_or(|size| size < end) {
+        if self.files.size(file).is_none_or(|size| size < end) {
             return Lookup::Gone;
         }
-        if *self.allowance > 0 && self.world.load(self.kind, file, offset..end + more) {
+        if *self.allowance > 0 && self.files.load(self.kind, file, offset..end + more) {
             *self.allowance -= 1;
         }
         Lookup::Pending

@@ -8,14 +8,13 @@ use foldhash::HashMap;
 use foldhash::quality::RandomState;
 
 use super::episode::{Episode, Step};
+use crate::params::history::SPACING;
 
 /// About 600,000 reads.
 const MAX_BYTES: usize = 12 << 20;
-/// One pair of reads in this many leads to its episode.
-const SPACING: usize = 4;
 const ANCHOR_BYTES: usize = 32;
 
-struct Shelved {
+struct Stored {
     episode: Arc<Episode>,
     bytes: usize,
     /// How many more of its anchors later episodes may take before it counts as replaced.
@@ -24,9 +23,9 @@ struct Shelved {
 
 /// An episode's number is higher the later it came.
 #[derive(Default)]
-pub(super) struct Library {
+pub(super) struct EpisodeIndex {
     /// Those that have happened once, and those that have recurred.
-    shelves: [BTreeMap<u64, Shelved>; 2],
+    classes: [BTreeMap<u64, Stored>; 2],
     bytes: [usize; 2],
     anchors: HashMap<u64, (u64, u16)>,
     hasher: RandomState,
@@ -39,7 +38,7 @@ pub(super) fn weight(episode: &Episode) -> usize {
     256 + paths + episode.steps.len() * (size_of::<Step>() + ANCHOR_BYTES / SPACING)
 }
 
-impl Library {
+impl EpisodeIndex {
     /// The key of the reads at `place` and just before.
     fn anchor(&self, episode: &Episode, place: usize) -> u64 {
         let read = |step: &Step| (&episode.paths[usize::from(step.file)], step.first);
@@ -58,8 +57,8 @@ impl Library {
     pub fn find(&self, present: &Episode) -> Option<(Arc<Episode>, usize)> {
         let last = present.steps.len().checked_sub(1).filter(|last| *last > 0)?;
         let (number, place) = self.anchors.get(&self.anchor(present, last))?;
-        let shelved = self.shelves.iter().find_map(|shelf| shelf.get(number))?;
-        Some((Arc::clone(&shelved.episode), usize::from(*place)))
+        let stored = self.classes.iter().find_map(|class| class.get(number))?;
+        Some((Arc::clone(&stored.episode), usize::from(*place)))
     }
 
     pub fn add(&mut self, episode: Arc<Episode>) {
@@ -69,9 +68,9 @@ impl Library {
             let Some((older, _)) = self.anchors.remove(&self.anchor(&episode, place)) else {
                 continue;
             };
-            if let Some(shelved) = self.shelves.iter_mut().find_map(|shelf| shelf.get_mut(&older)) {
-                shelved.spare_anchors = shelved.spare_anchors.saturating_sub(1);
-                if shelved.spare_anchors == 0 {
+            if let Some(stored) = self.classes.iter_mut().find_map(|class| class.get_mut(&older)) {
+                stored.spare_anchors = stored.spare_anchors.saturating_sub(1);
+                if stored.spare_anchors == 0 {
                     self.remove(older);
                 }
             }
@@ -79,21 +78,21 @@ impl Library {
         for place in Self::places(&episode) {
             self.anchors.insert(self.anchor(&episode, place), (self.added, place as u16));
         }
-        let (shelf, bytes) = (usize::from(episode.recurred), weight(&episode));
+        let (class, bytes) = (usize::from(episode.recurred), weight(&episode));
         let spare_anchors = (Self::places(&episode).len() * 7).div_ceil(8);
-        self.shelves[shelf].insert(self.added, Shelved { episode, bytes, spare_anchors });
-        self.bytes[shelf] += bytes;
+        self.classes[class].insert(self.added, Stored { episode, bytes, spare_anchors });
+        self.bytes[class] += bytes;
         while self.bytes() > MAX_BYTES {
             // However many reads never recur, they leave half of the room to those that do.
-            let fuller = &self.shelves[usize::from(self.bytes[1] > self.bytes[0])];
+            let fuller = &self.classes[usize::from(self.bytes[1] > self.bytes[0])];
             let Some(&oldest) = fuller.keys().next() else { break };
             self.remove(oldest);
         }
     }
 
     fn remove(&mut self, number: u64) {
-        let Some(Shelved { episode, bytes, .. }) =
-            self.shelves.iter_mut().find_map(|shelf| shelf.remove(&number))
+        let Some(Stored { episode, bytes, .. }) =
+            self.classes.iter_mut().find_map(|class| class.remove(&number))
         else {
             return;
         };
@@ -112,8 +111,8 @@ impl Library {
 
     /// All episodes, oldest first.
     pub fn episodes(&self) -> Vec<Arc<Episode>> {
-        let mut all: Vec<_> = self.shelves.iter().flatten().collect();
+        let mut all: Vec<_> = self.classes.iter().flatten().collect();
         all.sort_by_key(|(number, _)| **number);
-        all.into_iter().map(|(_, shelved)| Arc::clone(&shelved.episode)).collect()
+        all.into_iter().map(|(_, stored)| Arc::clone(&stored.episode)).collect()
     }
 }

@@ -1,7 +1,7 @@
 //! Remembers the reads that nothing else explains, and expects them to come in the same order again.
 
 mod episode;
-mod library;
+mod index;
 mod replay;
 
 use std::os::unix::ffi::OsStrExt;
@@ -11,27 +11,28 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use tip_engine::{Extent, FileId, Nanos};
 
+use crate::Kind;
+use crate::access::Access;
 use crate::agree::agree;
-use crate::predictors::MAX_READERS;
-use crate::source::{Access, Context, Kind, Source};
+use crate::params::history::*;
+use crate::recent::MAX_READERS;
+use crate::source::{About, Context, Source};
 pub use episode::{Damage, Episode, MAX_FILE_BYTES, decode, encode};
 use episode::{MAX_STEP_PAGES, MAX_STEPS, Step};
-use library::Library;
+use index::EpisodeIndex;
 use replay::Replay;
 
-/// A shorter episode would be over before it was recognised.
-const MIN_STEPS: usize = 8;
-/// An episode ends when its process has needed no disk for this long, or has exited.
-const PAUSE: Nanos = Nanos::millis(2000);
+pub(crate) const ABOUT: About = About {
+    min_matches: MIN_MATCHES,
+    new: None,
+    ..About::of::<History>("history", "fetches what it read next the last time")
+};
+
 const EXIT_CHECK_AFTER: Nanos = Nanos::millis(50);
 /// The memory of the episodes in progress, each and together.
 const MAX_RECORDING_BYTES: usize = 2 << 20;
 const MAX_RECORDINGS_BYTES: usize = 8 << 20;
 const STEP_BYTES: usize = 2 * size_of::<Step>();
-/// How many of the latest reads are compared with an episode.
-const COMPARED_STEPS: usize = 32;
-/// Reads in a row that a replay did not foresee, which show that the reader went another way.
-const FORK_AFTER: usize = 16;
 
 #[derive(Default)]
 struct Recording {
@@ -87,7 +88,7 @@ impl Recording {
 /// What has been learned.
 #[derive(Default)]
 pub struct History {
-    library: Library,
+    episodes: EpisodeIndex,
     recordings: HashMap<u32, Recording>,
     recording_bytes: usize,
 }
@@ -95,22 +96,22 @@ pub struct History {
 impl History {
     /// Takes in episodes that were saved.
     pub fn restore(&mut self, episodes: Vec<Arc<Episode>>) {
-        episodes.into_iter().for_each(|episode| self.library.add(episode));
+        episodes.into_iter().for_each(|episode| self.episodes.add(episode));
     }
 
     /// The episodes to save. Those in progress are not among them.
     pub fn episodes(&self) -> Vec<Arc<Episode>> {
-        self.library.episodes()
+        self.episodes.episodes()
     }
 
     /// Changes whenever the episodes do.
     pub fn revision(&self) -> u64 {
-        self.library.added
+        self.episodes.added
     }
 
     /// The memory that the episodes take.
     pub fn bytes(&self) -> usize {
-        self.library.bytes()
+        self.episodes.bytes()
     }
 
     /// Ends the episodes in progress.
@@ -127,13 +128,13 @@ impl History {
             if episode.steps.len() >= MIN_STEPS {
                 episode.recurred = 2 * foreseen >= episode.steps.len();
                 episode.steps.shrink_to_fit();
-                self.library.add(Arc::new(episode));
+                self.episodes.add(Arc::new(episode));
             }
         }
     }
 
     fn propose(&self, present: &Episode, access: &Access, context: &mut Context) -> Option<()> {
-        let (past, place) = self.library.find(present)?;
+        let (past, place) = self.episodes.find(present)?;
         let latest: Vec<_> = present.steps.iter().rev().take(COMPARED_STEPS).collect();
         let fits = |read: usize, entry: usize| {
             let (now, then) = (latest[read], &past.steps[entry]);
@@ -169,14 +170,14 @@ impl Source for History {
         let (before, foreseen) = (recording.bytes, context.foreseen.is_some());
         let began = recording.add(
             access.extent(),
-            || context.world.path(access.file),
+            || context.files.path(access.file),
             foreseen,
             context.jump,
         );
         self.recording_bytes += recording.bytes - before;
         let full =
             recording.episode.steps.len() == MAX_STEPS || recording.bytes > MAX_RECORDING_BYTES;
-        let is_on = || context.world.patience_for(Kind::History, access.reader()).is_some();
+        let is_on = || context.files.patience_for(Kind::History, access.reader()).is_some();
         if began == Some(true) && !foreseen && is_on() {
             self.propose(&self.recordings[&pid].episode, access, context);
         }
@@ -190,7 +191,7 @@ impl Source for History {
     fn tidy(&mut self, context: &mut Context) {
         self.finish(|pid, recording| {
             let idle = context.now - recording.active_at;
-            idle > PAUSE || (idle > EXIT_CHECK_AFTER && !context.world.is_alive(pid))
+            idle > PAUSE || (idle > EXIT_CHECK_AFTER && !context.files.is_alive(pid))
         });
     }
 }

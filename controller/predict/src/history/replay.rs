@@ -6,8 +6,8 @@ use foldhash::HashMap;
 use tip_engine::{Extent, FileId};
 
 use super::episode::Episode;
-use crate::track::Walk;
-use crate::world::{Lookup, Scout};
+use crate::guess::Walk;
+use crate::view::{Lookup, MetadataLoader};
 
 pub(super) struct Replay {
     episode: Arc<Episode>,
@@ -25,7 +25,12 @@ impl Replay {
 }
 
 impl Walk for Replay {
-    fn advance(&mut self, wanted: usize, scout: &mut Scout, reads: &mut Vec<Extent>) -> bool {
+    fn advance(
+        &mut self,
+        wanted: usize,
+        loader: &mut MetadataLoader,
+        reads: &mut Vec<Extent>,
+    ) -> bool {
         // Looking up a path may need the disk, so all that are wanted are looked up at once.
         let (start, mut blocked) = (self.next, false);
         for step in self.episode.steps[start..].iter().take(wanted) {
@@ -33,7 +38,7 @@ impl Walk for Replay {
                 return blocked;
             }
             if !self.files.contains_key(&step.file) {
-                match scout.world.resolve(self.episode.path(step), *scout.allowance > 0) {
+                match loader.files.resolve(self.episode.path(step), *loader.allowance > 0) {
                     Lookup::Found(file) => _ = self.files.insert(step.file, Some(file)),
                     Lookup::Gone => _ = self.files.insert(step.file, None),
                     Lookup::Pending => blocked = true,

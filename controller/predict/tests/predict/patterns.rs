@@ -16,6 +16,16 @@ fn strides_are_followed_after_sixteen_steps() {
 }
 
 #[test]
+fn a_guess_needs_less_evidence_where_a_wrong_one_costs_less() {
+    let misses = |seconds: f64| {
+        let mut stand = Stand::new(Disk { seconds: Some(seconds), ..Disk::default() });
+        (0..100).for_each(|n| stand.read((1, n * 50_000..n * 50_000 + 100)));
+        stand.misses
+    };
+    assert_eq!([4e-3, 0.9e-3, 0.25e-3, 50e-6, 1e-6].map(misses), [17, 17, 9, 5, 5]);
+}
+
+#[test]
 fn nested_and_irregular_steps_are_learned_in_a_turn_or_two() {
     let misses = |offset: fn(u64) -> u64| outcome(4096, |n| offset(n) * 8192).0;
     assert!(misses(|n| n / 5 * 100 + n % 5 * 3) < 30);

@@ -6,8 +6,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use tip_engine::{DeviceId, FileId, Nanos, PAGE_BYTES};
-use tip_predict::{Access, Advice, Fate, GuessId, Kind, Lookup, Predictors, World};
+use tip_engine::{DeviceId, Evidence, FileId, Nanos, PAGE_BYTES};
+use tip_predict::{Access, Advice, FileView, GuessId, Kind, Lookup, Predictors, ReadOutcome};
 
 /// A file's number, and some of its bytes.
 pub type Read = (u64, Range<u64>);
@@ -34,9 +34,11 @@ pub struct Disk {
     /// The process that each load was made for.
     pub payers: BTreeSet<u32>,
     pub reader: u32,
+    /// `T_disk` in seconds, if it is known.
+    pub seconds: Option<f64>,
 }
 
-impl World for Disk {
+impl FileView for Disk {
     fn peek(&mut self, file: FileId, offset: u64, buffer: &mut [u8]) -> bool {
         self.peeks += 1;
         self.touched.insert(file.inode);
@@ -92,7 +94,11 @@ impl World for Disk {
     }
 
     fn patience(&self, kind: Kind) -> Option<u32> {
-        Some(kind.patience())
+        Some(self.min_matches(kind, DeviceId(1)))
+    }
+
+    fn min_matches(&self, kind: Kind, _: DeviceId) -> u32 {
+        self.seconds.map_or(kind.min_matches(), |disk| Evidence::needed(kind.min_matches(), disk))
     }
 }
 
@@ -139,21 +145,21 @@ impl Stand {
     }
 
     pub fn observe(&mut self, (inode, bytes): Read) {
-        let (mut fate, stall) = (Fate::Hit, Nanos::millis(4));
+        let (mut fate, stall) = (ReadOutcome::Hit, Nanos::millis(4));
         for page in pages(&bytes).map(|page| (inode, page)) {
             if self.disk.cached.insert(page) {
-                fate = Fate::Missed(stall);
-            } else if self.unread.remove(&page) && fate == Fate::Hit {
-                fate = Fate::Prefetched;
+                fate = ReadOutcome::Missed(stall);
+            } else if self.unread.remove(&page) && fate == ReadOutcome::Hit {
+                fate = ReadOutcome::Prefetched;
             }
         }
         let follows =
             self.latest_end.is_some_and(|end| (end..end + PAGE_BYTES).contains(&bytes.start));
-        if self.reads_ahead && follows && fate == Fate::Missed(stall) {
-            fate = Fate::Missed(Nanos(0));
+        if self.reads_ahead && follows && fate == ReadOutcome::Missed(stall) {
+            fate = ReadOutcome::Missed(Nanos(0));
         }
         self.latest_end = Some(bytes.end);
-        self.misses += usize::from(fate == Fate::Missed(stall));
+        self.misses += usize::from(fate == ReadOutcome::Missed(stall));
         if self.evicts_at_once {
             self.disk.cached.clear();
         }

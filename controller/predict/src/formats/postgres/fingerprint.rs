@@ -7,21 +7,20 @@ use foldhash::quality::RandomState;
 
 use super::page::Leaf;
 use super::relation::Relation;
+use crate::params::postgres::SPACING;
 
 /// 16 MiB. Beyond about 30 million rows, prints overwrite each other and scans are noticed later.
 const SLOTS: usize = 1 << 21;
 const EMPTY: u64 = u64::MAX;
-/// One pair of neighbours in this many is kept.
-const SPACING: usize = 16;
 
 /// Where a leaf may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Clue {
+pub(super) struct LeafCandidate {
     tag: u16,
     pub block: u32,
 }
 
-impl Clue {
+impl LeafCandidate {
     pub fn may_be_in(self, index: Relation) -> bool {
         self.tag == index.0 as u16
     }
@@ -52,10 +51,10 @@ impl Fingerprints {
         }
     }
 
-    pub fn find(&self, one: u32, other: u32) -> Option<Clue> {
+    pub fn find(&self, one: u32, other: u32) -> Option<LeafCandidate> {
         let (slot, check) = self.place(one, other);
         let print =
             *self.slots.get(slot).filter(|print| **print != EMPTY && **print >> 48 == check)?;
-        Some(Clue { tag: (print >> 32) as u16, block: print as u32 })
+        Some(LeafCandidate { tag: (print >> 32) as u16, block: print as u32 })
     }
 }

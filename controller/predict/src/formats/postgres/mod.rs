@@ -15,26 +15,26 @@ use std::rc::Rc;
 
 use tip_engine::{FileId, Nanos};
 
+use crate::Kind;
+use crate::access::{Access, ReadOutcome};
 use crate::agree::agree;
-use crate::predictors::{MAX_READERS, READER_IDLE};
-use crate::recent::{Active, push_newest};
-use crate::source::{Access, Context, Fate, Kind, Source};
-use crate::world::{Lookup, Scout};
-use fingerprint::{Clue, Fingerprints};
+use crate::params::postgres::*;
+use crate::params::reader::READER_IDLE;
+use crate::recent::{Active, MAX_READERS, push_newest};
+use crate::source::{About, Context, Source};
+use crate::view::{Lookup, MetadataLoader};
+use fingerprint::{Fingerprints, LeafCandidate};
 use page::{BLOCK_BYTES, Content, Leaf};
 use relation::{Catalog, Relation, Segment};
 use scan::Scan;
 use survey::Survey;
 
+pub(crate) const ABOUT: About =
+    About::of::<Postgres>("postgresql", "follows its B-trees, and fetches the rows ahead of it");
+
 const BLOCK: u64 = BLOCK_BYTES as u64;
 /// PostgreSQL reads at most this many blocks with one call.
 const MAX_READ_BLOCKS: u64 = 128;
-/// How many of a backend's latest leaves and heap blocks are remembered.
-const LEAVES: usize = 8;
-const HEAP_BLOCKS: usize = 32;
-/// Heap misses that no leaf explains, before a backend's indexes are surveyed.
-const SURVEY_AFTER: u32 = 8;
-const SURVEY_INTERVAL: Nanos = Nanos::millis(2000);
 /// A file that is not PostgreSQL's is looked at again after this long. The page may have been new.
 const RECHECK_AFTER: Nanos = Nanos::millis(10_000);
 
@@ -52,7 +52,7 @@ struct Backend {
     /// Newest first, each with whether it was a jump.
     heap_blocks: VecDeque<(Relation, u32, bool)>,
     /// The latest leaf that its reads pointed to, and whether they did so twice.
-    clue: Option<(Clue, bool)>,
+    candidate: Option<(LeafCandidate, bool)>,
     unexplained: u32,
     /// The table for which its open files were last looked at, and when.
     surveyed: Option<(Relation, Nanos)>,
@@ -64,7 +64,7 @@ impl Backend {
             catalog: Rc::new(Catalog::new(pid).into()),
             leaves: VecDeque::new(),
             heap_blocks: VecDeque::new(),
-            clue: None,
+            candidate: None,
             unexplained: 0,
             surveyed: None,
         }
@@ -75,10 +75,10 @@ impl Backend {
         push_newest(&mut self.leaves, LEAVES, (index, block, leaf.into()));
     }
 
-    /// Gets the leaf that the clue points to. One chance match is not worth a read from the disk.
-    fn pursue_clue(&mut self, context: &mut Context) -> Option<()> {
-        let (clue, confirmed) = self.clue?;
-        let is_it = |index: Relation, block| clue.may_be_in(index) && block == clue.block;
+    /// Gets the leaf that the candidate points to. One chance match is not worth a read from the disk.
+    fn fetch_candidate(&mut self, context: &mut Context) -> Option<()> {
+        let (candidate, confirmed) = self.candidate?;
+        let is_it = |index: Relation, block| candidate.may_be_in(index) && block == candidate.block;
         if self.leaves.iter().any(|(index, block, _)| is_it(*index, *block)) {
             return None;
         }
@@ -87,22 +87,24 @@ impl Backend {
             catalog
                 .files()
                 .map(|(segment, _)| segment.relation)
-                .find(|index| clue.may_be_in(*index))
+                .find(|index| candidate.may_be_in(*index))
         };
         if index(&catalog).is_none() {
-            catalog.list(now, context.world);
+            catalog.list(now, context.files);
         }
-        let found = index(&catalog)
-            .and_then(|index| Some((index, catalog.find(now, context.world, index, clue.block)?)));
+        let found = index(&catalog).and_then(|index| {
+            Some((index, catalog.find(now, context.files, index, candidate.block)?))
+        });
         drop(catalog);
-        let Some((index, (file, offset))) = found else { return self.clue.take().map(drop) };
+        let Some((index, (file, offset))) = found else { return self.candidate.take().map(drop) };
         let (mut buffer, allowance) = ([0; BLOCK_BYTES], &mut u32::from(confirmed));
-        let mut scout = Scout { now, world: context.world, kind: Kind::Postgres, allowance };
-        if scout.read(file, offset, &mut buffer, 0) == Lookup::Pending {
-            self.clue = Some((clue, false));
+        let mut loader =
+            MetadataLoader { now, files: context.files, kind: Kind::Postgres, allowance };
+        if loader.read(file, offset, &mut buffer, 0) == Lookup::Pending {
+            self.candidate = Some((candidate, false));
         } else {
-            self.clue = None;
-            self.keep(index, clue.block, page::leaf(&buffer)?);
+            self.candidate = None;
+            self.keep(index, candidate.block, page::leaf(&buffer)?);
         }
         Some(())
     }
@@ -144,7 +146,7 @@ impl Postgres {
             file.content == Content::Other && now - file.checked_at > RECHECK_AFTER
         });
         if known.is_none() {
-            let Some(segment) = Segment::of(context.world, access.file) else {
+            let Some(segment) = Segment::of(context.files, access.file) else {
                 push_newest(
                     self.nameless.touch(now, access.pid, VecDeque::new),
                     LEAVES,
@@ -154,7 +156,7 @@ impl Postgres {
             };
             let mut buffer = [0; BLOCK_BYTES];
             // A page that has left the cache already says nothing about its file.
-            context.world.peek(access.file, access.bytes.start, &mut buffer).then_some(())?;
+            context.files.peek(access.file, access.bytes.start, &mut buffer).then_some(())?;
             *known = Some(File { segment, content: page::content(&buffer), checked_at: now });
         }
         known.filter(|file| file.content != Content::Other)
@@ -167,7 +169,7 @@ impl Postgres {
     fn read_index(&mut self, segment: Segment, access: &Access, context: &mut Context) {
         let mut buffer = [0; BLOCK_BYTES];
         for offset in access.bytes.clone().step_by(BLOCK_BYTES) {
-            if context.world.peek(access.file, offset, &mut buffer)
+            if context.files.peek(access.file, offset, &mut buffer)
                 && let Some((block, leaf)) = segment.block_at(offset).zip(page::leaf(&buffer))
             {
                 self.prints.add(segment.relation, block, &leaf);
@@ -187,22 +189,23 @@ impl Postgres {
         let backend = self.backend(now, access);
         let earlier = backend.heap_blocks.iter().find(|read| read.0 == heap).map(|read| read.1);
         push_newest(&mut backend.heap_blocks, HEAP_BLOCKS, (heap, block, context.jump));
-        if !context.is_puzzle(Kind::Postgres, access) {
+        if !context.needs_guess(Kind::Postgres, access) {
             return None;
         }
         let listed = self.name_hits(access, context);
         let backend = self.backends.touch(now, access.pid, || Backend::new(access.pid));
-        if let Some(clue) = self.prints.find(earlier?, block) {
-            backend.clue = Some((clue, backend.clue.is_some_and(|(last, _)| last == clue)));
+        if let Some(candidate) = self.prints.find(earlier?, block) {
+            backend.candidate =
+                Some((candidate, backend.candidate.is_some_and(|(last, _)| last == candidate)));
         }
-        backend.pursue_clue(context);
+        backend.fetch_candidate(context);
         let explained = backend.propose(heap, access, context);
         backend.unexplained = if explained { 0 } else { backend.unexplained.saturating_add(1) };
-        if let (Fate::Missed(stall), SURVEY_AFTER..) = (access.fate, backend.unexplained) {
+        if let (ReadOutcome::Missed(stall), SURVEY_AFTER..) = (access.fate, backend.unexplained) {
             let mut catalog = backend.catalog.borrow_mut();
             let done =
                 backend.surveyed.is_some_and(|(of, at)| of == heap && now - at < SURVEY_INTERVAL);
-            if !done && (listed || catalog.list(now, context.world)) {
+            if !done && (listed || catalog.list(now, context.files)) {
                 backend.surveyed = Some((heap, now));
                 for (segment, file) in catalog.files() {
                     let known = self.files.get(&file).copied().flatten();
@@ -211,7 +214,7 @@ impl Postgres {
                     }
                 }
             }
-            self.survey.work(now, stall, context.world, &mut self.prints);
+            self.survey.work(now, stall, context.files, &mut self.prints);
         }
         Some(())
     }
@@ -222,7 +225,7 @@ impl Postgres {
         let now = context.now;
         let hits = std::mem::take(self.nameless.touch(now, miss.pid, VecDeque::new));
         let listed = !hits.is_empty()
-            && self.backend(now, miss).catalog.borrow_mut().list(now, context.world);
+            && self.backend(now, miss).catalog.borrow_mut().list(now, context.files);
         for hit in hits.iter().rev() {
             if let Some(File { segment, content: Content::Btree, .. }) =
                 self.recognise(hit, context)

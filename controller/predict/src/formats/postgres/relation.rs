@@ -8,7 +8,7 @@ use foldhash::quality::FixedState;
 use tip_engine::{FileId, Nanos};
 
 use super::page::BLOCK_BYTES;
-use crate::world::World;
+use crate::view::FileView;
 
 const SEGMENT_BLOCKS: u32 = (1 << 30) / BLOCK_BYTES as u32;
 const MAX_FILES: usize = 4096;
@@ -26,8 +26,8 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    pub fn of(world: &dyn World, file: FileId) -> Option<Self> {
-        let path = world.path(file)?;
+    pub fn of(files: &dyn FileView, file: FileId) -> Option<Self> {
+        let path = files.path(file)?;
         let number = path.extension().and_then(|end| end.to_str()?.parse::<u16>().ok());
         let stem = if number.is_some() { path.file_stem() } else { path.file_name() };
         // The rest of the path may differ between the daemon's view and a container's.
@@ -63,14 +63,14 @@ impl Catalog {
     }
 
     /// Looks at what the process has open, unless that was done just now. Returns whether it did.
-    pub fn list(&mut self, now: Nanos, world: &mut dyn World) -> bool {
+    pub fn list(&mut self, now: Nanos, files: &mut dyn FileView) -> bool {
         if now < self.list_at {
             return false;
         }
         self.list_at = now + LIST_INTERVAL;
         let numbered = |name: &OsStr| name.as_encoded_bytes().iter().any(u8::is_ascii_digit);
-        for file in world.open_files(self.pid, numbered) {
-            if let Some(segment) = Segment::of(world, file) {
+        for file in files.open_files(self.pid, numbered) {
+            if let Some(segment) = Segment::of(files, file) {
                 self.add(segment, file);
             }
         }
@@ -85,13 +85,13 @@ impl Catalog {
     pub fn find(
         &mut self,
         now: Nanos,
-        world: &mut dyn World,
+        files: &mut dyn FileView,
         relation: Relation,
         block: u32,
     ) -> Option<(FileId, u64)> {
         let segment = Segment { relation, number: block / SEGMENT_BLOCKS };
         if !self.files.contains_key(&segment) {
-            self.list(now, world);
+            self.list(now, files);
         }
         Some((*self.files.get(&segment)?, u64::from(block % SEGMENT_BLOCKS) * BLOCK_BYTES as u64))
     }

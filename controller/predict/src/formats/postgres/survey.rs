@@ -8,14 +8,13 @@ use tip_engine::{FileId, Nanos};
 use super::fingerprint::Fingerprints;
 use super::page::{self, BLOCK_BYTES, Content};
 use super::relation::Segment;
+use crate::params::postgres::WAIT_PER_LEAF;
 use crate::recent::Active;
-use crate::world::World;
+use crate::view::FileView;
 
 const MAX_QUEUED: usize = 256;
 const AGAIN_AFTER: Nanos = Nanos::millis(300_000);
 const CHUNK_BYTES: u64 = 1 << 20;
-/// The wait that pays for looking at one leaf, which takes about a third as long.
-const WAIT_PER_LEAF: Nanos = Nanos::micros(16);
 const MAX_LEAVES_AT_ONCE: i64 = 512;
 
 #[derive(Default)]
@@ -42,7 +41,7 @@ impl Survey {
         &mut self,
         now: Nanos,
         stall: Nanos,
-        world: &mut dyn World,
+        files: &mut dyn FileView,
         prints: &mut Fingerprints,
     ) {
         let waited = stall.min(now - std::mem::replace(&mut self.paid_at, now));
@@ -52,13 +51,13 @@ impl Survey {
         {
             self.credit -= 1;
             let (end, mut buffer) = (start + CHUNK_BYTES, [0; BLOCK_BYTES]);
-            let mut goes_on = world.size(file).is_some_and(|size| end < size);
-            let blocks = world.cached(file, start..end).into_iter().flat_map(|run| {
+            let mut goes_on = files.size(file).is_some_and(|size| end < size);
+            let blocks = files.cached(file, start..end).into_iter().flat_map(|run| {
                 (run.start.next_multiple_of(BLOCK_BYTES as u64)..run.end).step_by(BLOCK_BYTES)
             });
             for offset in blocks {
                 self.credit -= 1;
-                if !world.peek(file, offset, &mut buffer) {
+                if !files.peek(file, offset, &mut buffer) {
                     continue;
                 }
                 if page::content(&buffer) != Content::Btree && buffer.iter().any(|byte| *byte != 0)

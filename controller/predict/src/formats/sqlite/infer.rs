@@ -9,7 +9,8 @@ use foldhash::fast::FixedState;
 
 use super::page::Node;
 use super::record::Field;
-use crate::agree::{ENOUGH, agree};
+use crate::agree::agree;
+use crate::params::guess::ENOUGH;
 
 /// The widest key of a table without rowids that an index's entries are followed to.
 const MAX_KEY_WIDTH: usize = 3;

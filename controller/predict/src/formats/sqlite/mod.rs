@@ -2,7 +2,7 @@
 //! overflow chains.
 //!
 //! Only the main file is parsed. A page with a newer version in the write-ahead log can make some
-//! guesses wrong, and the gate deals with those like any others.
+//! guesses wrong, and the engine deals with those like any others.
 
 mod infer;
 pub mod page;
@@ -17,25 +17,24 @@ use std::rc::Rc;
 
 use tip_engine::{FileId, Nanos};
 
-use crate::predictors::{MAX_READERS, READER_IDLE};
-use crate::recent::{Active, push_newest};
-use crate::source::{Access, Context, Kind, Source};
-use crate::world::{Lookup, Scout};
+use crate::Kind;
+use crate::access::Access;
+use crate::params::reader::READER_IDLE;
+use crate::params::sqlite::*;
+use crate::recent::{Active, MAX_READERS, push_newest};
+use crate::source::{About, Context, Source};
+use crate::view::{Lookup, MetadataLoader};
 use infer::Visit;
 use page::{Format, HEADER_BYTES};
 use trees::{Ancestry, Database, Trees};
-use walk::{Habits, Scan, Table};
+use walk::{Scan, ScanPlan, Table};
+
+pub(crate) const ABOUT: About =
+    About::of::<Sqlite>("sqlite", "follows its B-trees, and fetches the rows ahead of it");
 
 const RECENT_READS: usize = 64;
 /// The most of a connection's recent reads that one attempt looks at.
 const ATTEMPT_BYTES: usize = 1 << 20;
-/// An explanation is looked for after every 4 unexplained misses. After this many, the connection
-/// is probably doing point lookups, and it is every 20, with a pause between attempts.
-const EAGER_MISSES: u32 = 40;
-const PAUSE: Nanos = Nanos::millis(2);
-const SURVEY_INTERVAL: Nanos = Nanos::millis(1000);
-/// The unexplained misses that pay for loading one page of the header, the schema or a root.
-const MISSES_PER_LOAD: u32 = 40;
 const MAX_LOADS: u32 = 8;
 
 #[derive(Default)]
@@ -70,7 +69,7 @@ struct Attempt<'a> {
     file: &'a mut File,
     trees: &'a mut Trees,
     /// Has no allowance.
-    scout: Scout<'a>,
+    loader: MetadataLoader<'a>,
 }
 
 impl Attempt<'_> {
@@ -78,7 +77,7 @@ impl Attempt<'_> {
         let pages = self.database.format.pages_of(bytes);
         pages.len() == 1
             && matches!(
-                self.trees.node(self.database, pages.start, &mut self.scout),
+                self.trees.node(self.database, pages.start, &mut self.loader),
                 Lookup::Found(node) if !node.is_leaf()
             )
     }
@@ -91,7 +90,7 @@ impl Attempt<'_> {
             let nodes = pages
                 .clone()
                 .zip(&mut budget)
-                .map(|(page, _)| self.trees.node(self.database, page, &mut self.scout));
+                .map(|(page, _)| self.trees.node(self.database, page, &mut self.loader));
             let leaves = nodes.filter_map(|node| match node {
                 Lookup::Found(node) => Some(node).filter(|node| node.is_leaf()),
                 _ => None,
@@ -103,20 +102,23 @@ impl Attempt<'_> {
 
     /// Reads the schema or, if that is fresh, looks at all the trees. Returns whether either was due.
     fn survey(&mut self) -> bool {
-        let now = self.scout.now;
+        let now = self.loader.now;
         let Some(stage) = self.file.due.iter().position(|due| now >= *due) else { return false };
         self.file.due[stage] = now + SURVEY_INTERVAL;
-        let mut scout =
-            Scout { allowance: &mut self.file.allowance, world: self.scout.world, ..self.scout };
+        let mut loader = MetadataLoader {
+            allowance: &mut self.file.allowance,
+            files: self.loader.files,
+            ..self.loader
+        };
         self.file.roots =
-            [Trees::roots, Trees::survey][stage](self.trees, self.database, &mut scout);
+            [Trees::roots, Trees::survey][stage](self.trees, self.database, &mut loader);
         true
     }
 
     /// What is known of a leaf's ancestry, and the root if that is all of it.
     fn ancestry(&mut self, leaf: u32) -> (Ancestry, Option<u32>) {
         loop {
-            let mut ancestry = self.trees.ancestry(self.database, leaf, &mut self.scout);
+            let mut ancestry = self.trees.ancestry(self.database, leaf, &mut self.loader);
             let pages = [leaf].into_iter().chain(ancestry.iter().map(|(node, _)| node.page));
             let root = pages.enumerate().find(|(_, page)| self.file.roots.contains(page));
             if root.is_some() || !self.survey() {
@@ -141,23 +143,23 @@ impl Attempt<'_> {
         if let Some(found) = infer::lookups(&visits) {
             let (above_row, root) = self.ancestry(found.row.page);
             let table = Table { root: root?, height: above_row.len(), width: found.width };
-            let habits =
-                Habits { backward: found.backward, looks_up: Some(table), overflows: overflows() };
+            let plan = ScanPlan {
+                backward: found.backward,
+                looks_up: Some(table),
+                overflows: overflows(),
+            };
             let (ancestry, _) = self.ancestry(found.index.page);
             let entry = Some((found.index, found.entry));
-            return Some((
-                Scan::new(trees, self.database, habits, entry, &ancestry),
-                found.evidence,
-            ));
+            return Some((Scan::new(trees, self.database, plan, entry, &ancestry), found.evidence));
         }
         let mut parents = self.trees.parents(self.database.file, latest);
         while parents.is_empty() && self.survey() {
             parents = self.trees.parents(self.database.file, latest);
         }
         let found = infer::leaves(&visits, &parents)?;
-        let habits = Habits { backward: found.backward, looks_up: None, overflows: overflows() };
+        let plan = ScanPlan { backward: found.backward, looks_up: None, overflows: overflows() };
         let (ancestry, _) = self.ancestry(found.leaf);
-        Some((Scan::new(trees, self.database, habits, None, &ancestry), found.evidence))
+        Some((Scan::new(trees, self.database, plan, None, &ancestry), found.evidence))
     }
 }
 
@@ -170,7 +172,7 @@ impl Source for Sqlite {
             let jump = context.jump && !access.was_read_ahead();
             push_newest(&mut connection.reads, RECENT_READS, (access.bytes.clone(), jump));
         }
-        if !context.is_puzzle(Kind::Sqlite, access) {
+        if !context.needs_guess(Kind::Sqlite, access) {
             return;
         }
         connection.unexplained = connection.unexplained.wrapping_add(1);
@@ -186,8 +188,9 @@ impl Source for Sqlite {
         }
 
         let (mut header, kind) = ([0; HEADER_BYTES], Kind::Sqlite);
-        let mut scout = Scout { now, world: context.world, kind, allowance: &mut file.allowance };
-        if scout.read(access.file, 0, &mut header, 0) == Lookup::Pending {
+        let mut loader =
+            MetadataLoader { now, files: context.files, kind, allowance: &mut file.allowance };
+        if loader.read(access.file, 0, &mut header, 0) == Lookup::Pending {
             return;
         }
         let Some(format) = Format::parse(&header) else {
@@ -198,7 +201,7 @@ impl Source for Sqlite {
             database: Database { file: access.file, format },
             file,
             trees: &mut trees,
-            scout: Scout { now, world: context.world, kind, allowance: &mut 0 },
+            loader: MetadataLoader { now, files: context.files, kind, allowance: &mut 0 },
         };
         // No guess names interior pages, so a miss on one is no sign of a new scan.
         if attempt.is_interior(&access.bytes) {

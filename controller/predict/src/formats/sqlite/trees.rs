@@ -10,11 +10,10 @@ use tip_engine::{FileId, Nanos};
 
 use super::page::{Format, Node};
 use super::record::{Field, fields};
-use crate::world::{Lookup, Scout};
+use crate::params::sqlite::FRESH_FOR;
+use crate::view::{Lookup, MetadataLoader};
 
 const MAX_BYTES: usize = 8 << 20;
-/// A page that was read longer ago than this is read again, if it is still cached.
-const FRESH_FOR: Nanos = Nanos::millis(500);
 /// SQLite allows no deeper tree.
 const MAX_HEIGHT: usize = 20;
 const MAX_SCHEMA_PAGES: usize = 256;
@@ -39,24 +38,29 @@ pub(super) struct Trees {
 
 impl Trees {
     /// Any page of a tree.
-    pub fn node(&mut self, database: Database, page: u32, scout: &mut Scout) -> Lookup<Rc<Node>> {
+    pub fn node(
+        &mut self,
+        database: Database,
+        page: u32,
+        loader: &mut MetadataLoader,
+    ) -> Lookup<Rc<Node>> {
         let (key, offset) = ((database.file, page), database.format.bytes_of(page).start);
         let known = self.interior.get_mut(&key);
         if let Some((node, _)) =
-            known.as_ref().filter(|(_, read_at)| scout.now - *read_at < FRESH_FOR)
+            known.as_ref().filter(|(_, read_at)| loader.now - *read_at < FRESH_FOR)
         {
             return Lookup::Found(Rc::clone(node));
         }
-        if known.is_none() && scout.world.is_loading(database.file, offset) {
+        if known.is_none() && loader.files.is_loading(database.file, offset) {
             return Lookup::Pending;
         }
         let mut bytes = vec![0; database.format.page_bytes()];
         match known {
-            Some((node, _)) if !scout.world.peek(database.file, offset, &mut bytes) => {
+            Some((node, _)) if !loader.files.peek(database.file, offset, &mut bytes) => {
                 return Lookup::Found(Rc::clone(node));
             }
             Some(_) => self.bytes -= self.interior.remove(&key).map_or(0, |(old, _)| old.weight()),
-            None => match scout.read(database.file, offset, &mut bytes, 0) {
+            None => match loader.read(database.file, offset, &mut bytes, 0) {
                 Lookup::Found(()) => {}
                 Lookup::Pending => return Lookup::Pending,
                 Lookup::Gone => return Lookup::Gone,
@@ -68,7 +72,7 @@ impl Trees {
         if !node.is_leaf() {
             self.make_room();
             self.bytes += node.weight();
-            self.interior.insert(key, (Rc::clone(&node), scout.now));
+            self.interior.insert(key, (Rc::clone(&node), loader.now));
         }
         Lookup::Found(node)
     }
@@ -98,12 +102,17 @@ impl Trees {
     }
 
     /// As much of a page's ancestry as is known.
-    pub fn ancestry(&mut self, database: Database, mut page: u32, scout: &mut Scout) -> Ancestry {
+    pub fn ancestry(
+        &mut self,
+        database: Database,
+        mut page: u32,
+        loader: &mut MetadataLoader,
+    ) -> Ancestry {
         let mut ancestry = Ancestry::new();
         while ancestry.len() < MAX_HEIGHT {
             let parents = self.parents(database.file, &(page..page.saturating_add(1)));
             let parent = parents.iter().take(4).find_map(|remembered| {
-                let Lookup::Found(parent) = self.node(database, remembered.page, scout) else {
+                let Lookup::Found(parent) = self.node(database, remembered.page, loader) else {
                     return None;
                 };
                 let place = parent.children.iter().position(|child| *child == page)?;
@@ -117,11 +126,11 @@ impl Trees {
     }
 
     /// The roots that the schema lists.
-    pub fn roots(&mut self, database: Database, scout: &mut Scout) -> Vec<u32> {
+    pub fn roots(&mut self, database: Database, loader: &mut MetadataLoader) -> Vec<u32> {
         let (mut pages, mut roots) = (vec![1], Vec::new());
         for _ in 0..MAX_SCHEMA_PAGES {
             let Some(page) = pages.pop() else { break };
-            let Lookup::Found(node) = self.node(database, page, scout) else { continue };
+            let Lookup::Found(node) = self.node(database, page, loader) else { continue };
             pages.extend(node.children.iter().take(MAX_SCHEMA_PAGES));
             let listed = node.cells().filter_map(|row| match fields(row.record).nth(3)? {
                 Field::Integer(root) => u32::try_from(root).ok().filter(|root| *root > 1),
@@ -133,20 +142,20 @@ impl Trees {
     }
 
     /// Learns the cached upper pages of all trees, from the top down, and returns the roots. Only
-    /// the schema and the roots are worth the scout's allowance.
-    pub fn survey(&mut self, database: Database, scout: &mut Scout) -> Vec<u32> {
-        let roots = self.roots(database, scout);
+    /// the schema and the roots are worth the loader's allowance.
+    pub fn survey(&mut self, database: Database, loader: &mut MetadataLoader) -> Vec<u32> {
+        let roots = self.roots(database, loader);
         let mut parents = VecDeque::new();
         for root in &roots {
-            if let Lookup::Found(node) = self.node(database, *root, scout) {
+            if let Lookup::Found(node) = self.node(database, *root, loader) {
                 parents.push_back(node);
             }
         }
-        let scout = &mut Scout { allowance: &mut 0, world: scout.world, ..*scout };
+        let loader = &mut MetadataLoader { allowance: &mut 0, files: loader.files, ..*loader };
         let (mut looks, mut bytes) = (0..MAX_SURVEY_PAGES, 0);
         while let Some(parent) = parents.pop_front() {
             for (child, _) in parent.children.iter().zip(&mut looks) {
-                let Lookup::Found(node) = self.node(database, *child, scout) else { continue };
+                let Lookup::Found(node) = self.node(database, *child, loader) else { continue };
                 bytes += node.weight();
                 if node.is_leaf() || bytes > MAX_BYTES / 4 {
                     break;

@@ -11,17 +11,16 @@ use tip_engine::Extent;
 
 use super::page::{Cell, Node, word};
 use super::trees::{Ancestry, Database, Trees};
-use crate::recent::Named;
-use crate::track::Walk;
-use crate::world::{Lookup, Scout};
+use crate::guess::Walk;
+use crate::params::sqlite::CHAIN_BYTES;
+use crate::recent::RecentBlocks;
+use crate::view::{Lookup, MetadataLoader};
 
 const MAX_STEPS_AT_ONCE: usize = 1 << 14;
 /// The walk is given up after this many steps that find no new page.
-const MAX_BARREN_STEPS: usize = 1 << 18;
+const MAX_EMPTY_STEPS: usize = 1 << 18;
 /// No task unfolds while this many wait.
 const MAX_TASKS: usize = 1 << 16;
-/// How much of a chain is loaded at once, when its pages turn out to be neighbours.
-const CHAIN_BYTES: u64 = 256 << 10;
 
 /// The table whose rows an index's entries name.
 #[derive(Clone, Copy, Debug)]
@@ -34,7 +33,7 @@ pub(super) struct Table {
 
 /// What a scan does.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Habits {
+pub(super) struct ScanPlan {
     pub backward: bool,
     pub looks_up: Option<Table>,
     /// It reads the parts of its rows that lie in overflow pages.
@@ -64,10 +63,10 @@ enum Task {
 
 impl Task {
     /// Roughly how many reads it stands for.
-    fn weight(&self, habits: &Habits) -> usize {
+    fn weight(&self, plan: &ScanPlan) -> usize {
         match self {
             Self::Subtree { height: 1.., .. } => usize::MAX,
-            Self::Subtree { .. } if habits.looks_up.is_some() => 64,
+            Self::Subtree { .. } if plan.looks_up.is_some() => 64,
             Self::Subtree { .. } => 4,
             Self::Chain { pages, .. } => (*pages as usize).min(8),
             Self::Read(_) | Self::Row { .. } => 1,
@@ -78,10 +77,10 @@ impl Task {
 pub(super) struct Scan {
     trees: Rc<RefCell<Trees>>,
     database: Database,
-    habits: Habits,
+    plan: ScanPlan,
     tasks: VecDeque<Task>,
-    named: Named,
-    barren_steps: usize,
+    named: RecentBlocks,
+    empty_steps: usize,
 }
 
 fn chain_of(cell: Cell) -> Option<Task> {
@@ -93,17 +92,17 @@ impl Scan {
     pub fn new(
         trees: Rc<RefCell<Trees>>,
         database: Database,
-        habits: Habits,
+        plan: ScanPlan,
         entry: Option<(Rc<Node>, usize)>,
         ancestry: &Ancestry,
     ) -> Self {
-        let (tasks, named) = (VecDeque::new(), Named::default());
-        let mut scan = Self { trees, database, habits, tasks, named, barren_steps: 0 };
+        let (tasks, named) = (VecDeque::new(), RecentBlocks::default());
+        let mut scan = Self { trees, database, plan, tasks, named, empty_steps: 0 };
         let leaf = entry.iter().map(|(leaf, entry)| (leaf, 0, 2 * entry + 1));
         let above =
             ancestry.iter().zip(1..).map(|((node, child), height)| (node, height, 2 * child));
         for (node, height, turn) in leaf.chain(above) {
-            let rest = if habits.backward { 0..turn } else { turn + 1..2 * node.cell_count() + 1 };
+            let rest = if plan.backward { 0..turn } else { turn + 1..2 * node.cell_count() + 1 };
             let tasks = scan.contents(node, height, rest);
             scan.tasks.extend(tasks);
         }
@@ -113,7 +112,7 @@ impl Scan {
     /// The tasks for some turns of a page, in the scan's order. Even turns are its children, and odd
     /// ones its cells. An index's interior cells are entries like any other.
     fn contents(&self, node: &Rc<Node>, height: usize, turns: std::ops::Range<usize>) -> Vec<Task> {
-        let tasks = turns.filter_map(|turn| match (turn % 2, self.habits.looks_up) {
+        let tasks = turns.filter_map(|turn| match (turn % 2, self.plan.looks_up) {
             (0, _) => Some(Task::Subtree {
                 page: *node.children.get(turn / 2)?,
                 height: height.checked_sub(1)?,
@@ -121,18 +120,18 @@ impl Scan {
             (_, Some(Table { root, height, .. })) => {
                 Some(Task::Row { index: Rc::clone(node), entry: turn / 2, page: root, height })
             }
-            (_, None) => chain_of(node.cell(turn / 2).filter(|_| self.habits.overflows)?),
+            (_, None) => chain_of(node.cell(turn / 2).filter(|_| self.plan.overflows)?),
         });
-        if self.habits.backward { tasks.rev().collect() } else { tasks.collect() }
+        if self.plan.backward { tasks.rev().collect() } else { tasks.collect() }
     }
 
     /// What a task turns into, or `None` while it waits. One with a damaged page comes to nothing.
-    fn unfold(&self, task: &Task, scout: &mut Scout) -> Option<Vec<Task>> {
-        let Habits { looks_up, overflows, .. } = self.habits;
+    fn unfold(&self, task: &Task, loader: &mut MetadataLoader) -> Option<Vec<Task>> {
+        let ScanPlan { looks_up, overflows, .. } = self.plan;
         let (page, height) = match *task {
             Task::Read(_) => return None,
             Task::Chain { page, pages, adjacent } => {
-                return self.unfold_chain(page, pages, adjacent, scout);
+                return self.unfold_chain(page, pages, adjacent, loader);
             }
             Task::Subtree { page, height: 0 } if !overflows && looks_up.is_none() => {
                 return Some(vec![Task::Read(page)]);
@@ -140,7 +139,7 @@ impl Scan {
             Task::Row { page, height: 0, .. } if !overflows => return Some(vec![Task::Read(page)]),
             Task::Subtree { page, height } | Task::Row { page, height, .. } => (page, height),
         };
-        let node = match self.trees.borrow_mut().node(self.database, page, scout) {
+        let node = match self.trees.borrow_mut().node(self.database, page, loader) {
             Lookup::Found(node) if node.is_leaf() == (height == 0) => node,
             Lookup::Pending => return None,
             _ => return Some(Vec::new()),
@@ -164,8 +163,8 @@ impl Scan {
         index: &Rc<Node>,
         entry: usize,
     ) -> Option<Vec<Task>> {
-        let key: Vec<_> = index.cell(entry)?.reference(self.habits.looks_up?.width)?.collect();
-        let chain = |at| chain_of(node.cell(at).filter(|_| self.habits.overflows)?);
+        let key: Vec<_> = index.cell(entry)?.reference(self.plan.looks_up?.width)?.collect();
+        let chain = |at| chain_of(node.cell(at).filter(|_| self.plan.overflows)?);
         let child = match node.search(&key) {
             found if height == 0 => {
                 return Some(
@@ -185,7 +184,7 @@ impl Scan {
         page: u32,
         pages: u32,
         adjacent: bool,
-        scout: &mut Scout,
+        loader: &mut MetadataLoader,
     ) -> Option<Vec<Task>> {
         if pages <= 1 {
             return Some(vec![Task::Read(page)]);
@@ -193,7 +192,7 @@ impl Scan {
         let (bytes, mut link) = (self.database.format.bytes_of(page), [0; 4]);
         let size = bytes.end - bytes.start;
         let run = if adjacent { (size * u64::from(pages)).min(CHAIN_BYTES) } else { size };
-        match scout.read(self.database.file, bytes.start, &mut link, run - 4) {
+        match loader.read(self.database.file, bytes.start, &mut link, run - 4) {
             Lookup::Pending => None,
             Lookup::Gone => Some(Vec::new()),
             Lookup::Found(()) => {
@@ -210,7 +209,12 @@ impl Scan {
 }
 
 impl Walk for Scan {
-    fn advance(&mut self, wanted: usize, scout: &mut Scout, reads: &mut Vec<Extent>) -> bool {
+    fn advance(
+        &mut self,
+        wanted: usize,
+        loader: &mut MetadataLoader,
+        reads: &mut Vec<Extent>,
+    ) -> bool {
         let (mut waiting, mut weight) = (Vec::new(), 0_usize);
         for _ in 0..MAX_STEPS_AT_ONCE {
             let room = weight < wanted && (waiting.is_empty() || self.tasks.len() < MAX_TASKS);
@@ -221,16 +225,16 @@ impl Walk for Scan {
                 // Small pages share a page of the cache.
                 if self.named.insert(read.first as u32) {
                     reads.push(read);
-                    (weight, self.barren_steps) = (weight + 1, 0);
+                    (weight, self.empty_steps) = (weight + 1, 0);
                 }
-            } else if let Some(tasks) = self.unfold(&task, scout) {
-                self.barren_steps += 1 + tasks.len();
+            } else if let Some(tasks) = self.unfold(&task, loader) {
+                self.empty_steps += 1 + tasks.len();
                 tasks.into_iter().rev().for_each(|task| self.tasks.push_front(task));
             } else {
-                weight = weight.saturating_add(task.weight(&self.habits));
+                weight = weight.saturating_add(task.weight(&self.plan));
                 waiting.push(task);
             }
-            if self.barren_steps > MAX_BARREN_STEPS {
+            if self.empty_steps > MAX_EMPTY_STEPS {
                 return false;
             }
         }

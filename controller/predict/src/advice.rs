@@ -1,0 +1,36 @@
+//! What the predictors tell the engine.
+
+use tip_engine::{FileId, Hint, Trust};
+
+use crate::Kind;
+
+/// Names a stream of guesses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct GuessId(pub(crate) u64);
+
+/// Whose reads a stream foretells.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Audience {
+    /// One process's.
+    Process(u32),
+    /// Anyone's repeated passes over one file.
+    Loop {
+        /// The file.
+        file: FileId,
+        /// The process that was seen to make the pass.
+        pid: u32,
+        /// The length of a pass.
+        bytes: u64,
+    },
+}
+
+/// What the engine should be told.
+#[derive(Debug)]
+pub enum Advice {
+    /// Start a stream.
+    Open(GuessId, Kind, Audience, Trust),
+    /// Add to it.
+    Hint(GuessId, Hint),
+    /// End it.
+    Close(GuessId),
+}
