@@ -6,20 +6,29 @@ use std::time::Duration;
 use tip_dm::disk::Disk;
 use tip_dm::{DiskStats, Layout, Mapper, Survey};
 use tip_ebpf::device_name;
-use tip_engine::{DeviceId, Striping};
+use tip_engine::{DeviceId, Engine, Nanos, Striping};
 
-use crate::controller::Controller;
 use crate::log::Logged;
-use crate::mailbox::Mailbox;
-use crate::privilege;
-use crate::roots::Territory;
+use crate::paths::roots::ManagedPaths;
+use crate::sys::channel::{Reply, Sender};
+use crate::sys::privilege;
 
 /// On dm-tip, and elsewhere.
 const INTERVALS: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(2)];
 /// A disk's service time is not taken from fewer requests.
 const MIN_REQUESTS: u64 = 8;
 
-pub(crate) type Arrays = BTreeMap<DeviceId, Survey>;
+pub(crate) type Surveys = BTreeMap<DeviceId, Survey>;
+
+/// A look at the disks, which is answered with the devices to look at next.
+pub(crate) struct Look(pub Surveys, pub Reply<BTreeSet<DeviceId>>);
+
+/// The latest look.
+#[derive(Default)]
+pub(crate) struct Arrays {
+    surveys: Surveys,
+    seen_at: Nanos,
+}
 
 /// What happened between two looks at the same disks.
 fn striping(before: &[DiskStats], now: &[DiskStats]) -> Striping {
@@ -40,11 +49,11 @@ fn striping(before: &[DiskStats], now: &[DiskStats]) -> Striping {
     }
 }
 
-fn devices_of(territory: &Territory) -> BTreeSet<DeviceId> {
-    territory.roots.iter().map(|root| root.top.file_system).collect()
+pub(crate) fn devices_of(managed: &ManagedPaths) -> BTreeSet<DeviceId> {
+    managed.roots.iter().map(|root| root.top.file_system).collect()
 }
 
-fn look(devices: &BTreeSet<DeviceId>) -> Arrays {
+fn look(devices: &BTreeSet<DeviceId>) -> Surveys {
     let disks = devices.iter().filter_map(|id| Some((*id, device_name(*id).parse::<Disk>().ok()?)));
     let _raised = privilege::raise();
     // An open mapper would keep its module from being unloaded.
@@ -56,8 +65,8 @@ fn look(devices: &BTreeSet<DeviceId>) -> Arrays {
 }
 
 /// Takes a first look, and starts a thread that keeps looking. That thread alone may use device mapper.
-pub(crate) fn watch(territory: &Territory, mailbox: Mailbox) -> std::io::Result<Arrays> {
-    let mut devices = devices_of(territory);
+pub(crate) fn watch(managed: &ManagedPaths, looks: Sender<Look>) -> std::io::Result<Surveys> {
+    let mut devices = devices_of(managed);
     let (first, (confined, wait)) = (look(&devices), std::sync::mpsc::sync_channel(1));
     let watch = move || {
         // The receiver waits for this.
@@ -65,10 +74,7 @@ pub(crate) fn watch(territory: &Territory, mailbox: Mailbox) -> std::io::Result<
         loop {
             let arrays = look(&devices);
             let plain = arrays.values().all(|survey| survey.layout != Layout::DmTip);
-            let wanted = mailbox.ask(|controller| {
-                controller.take_surveys(arrays);
-                devices_of(&controller.territory)
-            });
+            let wanted = looks.ask(|next| Look(arrays, next));
             devices = wanted.unwrap_or(devices);
             std::thread::sleep(INTERVALS[usize::from(plain)]);
         }
@@ -77,10 +83,23 @@ pub(crate) fn watch(territory: &Territory, mailbox: Mailbox) -> std::io::Result<
     wait.recv().map_err(std::io::Error::other)?.map(|()| first)
 }
 
-impl Controller {
-    pub(crate) fn take_surveys(&mut self, arrays: Arrays) {
+impl Arrays {
+    pub fn iter(&self) -> impl Iterator<Item = (DeviceId, &Survey)> {
+        self.surveys.iter().map(|(device, survey)| (*device, survey))
+    }
+
+    pub fn seen_at(&self) -> Nanos {
+        self.seen_at
+    }
+
+    /// How many disks a device is known to have.
+    pub fn disks_of(&self, device: DeviceId) -> usize {
+        self.surveys.get(&device).map_or(0, |survey| survey.disks.len())
+    }
+
+    pub fn update(&mut self, at: Nanos, engine: &mut Engine, arrays: Surveys) {
         for (device, now) in &arrays {
-            let before = self.arrays.get(device).filter(|before| before.layout == Layout::DmTip);
+            let before = self.surveys.get(device).filter(|before| before.layout == Layout::DmTip);
             if now.layout == Layout::DmTip {
                 if before.is_none() {
                     tracing::info!(
@@ -89,22 +108,21 @@ impl Controller {
                         now.disks.len()
                     );
                 }
-                self.engine
-                    .striped(*device, Some(striping(&before.unwrap_or(now).disks, &now.disks)));
+                engine.striped(*device, Some(striping(&before.unwrap_or(now).disks, &now.disks)));
             } else if before.is_some() {
                 tracing::warn!(
                     "device {} is no longer on dm-tip; if LVM has put its own table back, run `tip array assemble`",
                     device_name(*device)
                 );
-                self.engine.striped(*device, None);
+                engine.striped(*device, None);
             }
         }
-        (self.arrays, self.surveyed_at) = (arrays, self.now);
+        (self.surveys, self.seen_at) = (arrays, at);
     }
 
     /// The devices whose prefetches must be tagged.
-    pub(crate) fn holding_devices(&self) -> Vec<DeviceId> {
-        self.arrays
+    pub fn on_dm_tip(&self) -> Vec<DeviceId> {
+        self.surveys
             .iter()
             .filter(|(_, survey)| survey.layout == Layout::DmTip)
             .map(|(device, _)| *device)
@@ -114,8 +132,6 @@ impl Controller {
 
 #[cfg(test)]
 mod tests {
-    use tip_engine::Nanos;
-
     use super::*;
 
     #[test]

@@ -9,19 +9,19 @@ use sd_notify::NotifyState;
 use tip_ebpf::{Scope, Tracer};
 use tip_engine::{Config, DomainId, PAGE_BYTES};
 
-use crate::cache::Opener;
 use crate::config::{Origin, Settings};
-use crate::controller::{Controller, engine_for};
-use crate::coverage::Coverage;
-use crate::guess::Guesses;
+use crate::control::{http, socket::SocketLock};
+use crate::event_loop::{Controller, Message, engine_for};
+use crate::files::Opener;
 use crate::log::{self, Logged};
-use crate::mailbox::Mailbox;
 use crate::memory::Gauge;
-use crate::serve::{http, socket::Claim};
-use crate::steward::{Reloader, Steward};
+use crate::paths::coverage::Coverage;
+use crate::status::Viewer;
+use crate::sys::channel::{self, Sender};
+use crate::sys::{heap, privilege};
 use crate::text::printable;
-use crate::warm::Warm;
-use crate::{arrays, heap, privilege, store};
+use crate::watcher::{ConfigWatcher, Reloader};
+use crate::{arrays, store};
 
 fn history_file(settings: &Settings, coverage: &Coverage) -> Result<PathBuf> {
     let default = || store::default_path(&coverage.named.roots, &coverage.missing);
@@ -67,25 +67,29 @@ fn notify(state: NotifyState) {
     sd_notify::notify(&[state]).or_warn("cannot reach systemd");
 }
 
-fn obey_signals(signals: SigSet, reloader: Reloader, mailbox: Mailbox) -> std::io::Result<()> {
-    let obey = move || {
-        privilege::renounce_or_warn();
+fn handle_signals(
+    signals: SigSet,
+    reloader: Reloader,
+    sender: Sender<Message>,
+) -> std::io::Result<()> {
+    let handle = move || {
+        privilege::drop_all_or_warn();
         while signals.wait() == Ok(Signal::SIGHUP) {
             // The reload logs its own outcome.
             let _ = reloader.reload();
         }
-        mailbox.post(|controller| controller.stopping = true);
+        sender.send(Message::Stop);
     };
-    std::thread::Builder::new().name("tip-signals".into()).spawn(obey).map(drop)
+    std::thread::Builder::new().name("tip-signals".into()).spawn(handle).map(drop)
 }
 
 /// Tells systemd that the controller's loop is turning, for as long as it is.
-fn feed_watchdog(mailbox: Mailbox) -> std::io::Result<()> {
+fn feed_watchdog(sender: Sender<Message>) -> std::io::Result<()> {
     let Some(limit) = sd_notify::watchdog_enabled() else { return Ok(()) };
     let feed = move || {
-        privilege::renounce_or_warn();
+        privilege::drop_all_or_warn();
         loop {
-            mailbox.ask(|_| ()).inspect(|()| notify(NotifyState::Watchdog));
+            sender.ask(Message::Ping).inspect(|()| notify(NotifyState::Watchdog));
             std::thread::sleep(limit / 3);
         }
     };
@@ -105,16 +109,15 @@ pub fn run(origin: Origin, socket: &Path) -> Result<()> {
         Some(size) => Config::budgeted(size.as_u64() / PAGE_BYTES),
         None => Config::advisory(Gauge::Machine.limit()),
     };
-    let territory = &coverage.territory;
+    let managed = &coverage.territory;
     tip_ebpf::check_support()?;
-    let claim = Claim::new(socket)?;
+    let lock = SocketLock::new(socket)?;
     let metrics = http::listen(settings.metrics)?;
     let engine = engine_for(config);
-    let scope = Scope::Paths { roots: &territory.tops(), report_all: config.evicts };
+    let scope = Scope::Paths { roots: &managed.tops(), report_all: config.evicts };
     let tracer = Arc::new(Tracer::load(scope, engine.sampling(DomainId::FIRST))?);
-    let mail = Mailbox::new()?;
-    let mailbox = mail.0.clone();
-    let first_look = arrays::watch(territory, mailbox.clone())?;
+    let (sender, inbox) = channel::new()?;
+    let first_look = arrays::watch(managed, sender.map(Message::Disks))?;
     let missing = privilege::confine().context("cannot drop capabilities")?;
     if !missing.is_empty() {
         tracing::warn!(
@@ -127,41 +130,33 @@ pub fn run(origin: Origin, socket: &Path) -> Result<()> {
         engine,
         Gauge::Machine,
         Opener::Managed(Arc::clone(&tracer)),
-        mail,
+        (sender.clone(), inbox),
         usize::MAX,
     )?;
-    controller.cover(&coverage);
+    controller.manage(&coverage);
     controller.take_surveys(first_look);
-    controller.attach(Arc::clone(&tracer))?;
-    controller.warm = Some(Warm::open(&history));
-    controller.start_guessing(history)?;
+    controller.attach(&tracer)?;
+    controller.start_learning(history)?;
     controller.apply(&settings);
     coverage.log_changes(&Coverage::default(), settings.verb());
 
     let reloader =
-        Steward { origin, tracer, mailbox: mailbox.clone(), state: (settings, coverage).into() }
-            .start()?;
-    let address = metrics.map(|listener| http::serve(listener, mailbox.clone())).transpose()?;
+        ConfigWatcher::start(origin, (settings, coverage), sender.map(Message::Changed))?;
+    let requests = sender.map(Message::Request);
+    let address = metrics.map(|listener| http::serve(listener, requests.clone())).transpose()?;
     address.inspect(|address| tracing::info!("metrics at http://{address}/metrics"));
-    claim.serve(mailbox.clone(), reloader.clone(), address)?;
-    obey_signals(signals, reloader, mailbox.clone())?;
-    feed_watchdog(mailbox)?;
+    lock.serve(requests, reloader.clone(), address)?;
+    handle_signals(signals, reloader, sender.clone())?;
+    feed_watchdog(sender)?;
     heap::keep_trimmed()?;
     notify(NotifyState::Ready);
     controller.run();
 
     notify(NotifyState::Stopping);
-    if controller.observe {
-        controller
-            .status(None, crate::status::Viewer::Root)
-            .verdict_lines()
-            .iter()
-            .for_each(|line| tracing::info!("{line}"));
+    let status = controller.status(None, Viewer::Root);
+    if status.observe {
+        status.verdict_lines().iter().for_each(|line| tracing::info!("{line}"));
     }
-    let (guesses, warm) = (controller.guesses.take(), controller.warm.take());
-    // With the mailbox closed, the predictors cannot be left waiting for room in it.
-    drop(controller);
-    guesses.into_iter().for_each(Guesses::stop);
-    warm.into_iter().for_each(|mut warm| warm.store.save_now(&warm.sets));
+    controller.finish();
     Ok(())
 }

@@ -2,32 +2,28 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::Result;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use tip_ebpf::{Scope, Tracer};
-use tip_engine::{Config, DomainId, Pattern};
+use tip_engine::{Config, Pattern};
 
-use crate::cache::Opener;
-use crate::controller::{Controller, engine_for};
-use crate::hints::{Backlog, Target, Wish};
+use crate::control::request::Request;
+use crate::event_loop::{Command, Controller, Message, RunState, engine_for};
+use crate::files::Opener;
+use crate::hints::Backlog;
 use crate::log::Logged;
-use crate::mailbox::Mailbox;
 use crate::memory::Gauge;
-use crate::{heap, progress};
-
-/// How often an untraced command's progress is looked at.
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(10);
-/// Loading eBPF programs takes longer than many commands, so it waits for this many looks.
-const LOOKS_BEFORE_TRACING: u32 = 3;
-/// How long the start of a command waits to learn the sizes of the first hinted files.
-const FIRST_OPENS: Duration = Duration::from_millis(2);
+use crate::params::embedded::{FIRST_OPENS, LOOKS_BEFORE_TRACING, PROGRESS_INTERVAL};
+use crate::sys::channel::{self, Sender};
+use crate::sys::{heap, progress};
 
 /// Prefetches for this process's descendants, until the process ends.
 #[derive(Clone)]
 pub struct Embedded {
-    mailbox: Mailbox,
+    commands: Sender<Command>,
+    requests: Sender<Request>,
 }
 
 fn say_reduced(cause: &dyn std::fmt::Display) {
@@ -47,12 +43,13 @@ impl Embedded {
         if getrlimit(Resource::RLIMIT_AS)?.0 != RLIM_INFINITY {
             heap::share_one();
         }
-        let mail = Mailbox::new()?;
-        let embedded = Self { mailbox: mail.0.clone() };
+        let (sender, inbox) = channel::new()?;
+        let embedded =
+            Self { commands: sender.map(Message::Command), requests: sender.map(Message::Request) };
         std::thread::Builder::new().name("tip-control".into()).spawn(move || {
             let gauge = Gauge::own();
             let engine = engine_for(Config::advisory(gauge.limit()));
-            match Controller::new(engine, gauge, Opener::Own, mail, threads) {
+            match Controller::new(engine, gauge, Opener::Own, (sender, inbox), threads) {
                 Ok(mut controller) => controller.run(),
                 Err(error) => tracing::warn!("cannot prefetch: {error:#}"),
             }
@@ -62,22 +59,17 @@ impl Embedded {
 
     /// Adds hints, whose paths are absolute.
     pub fn disclose(&self, hints: Vec<(PathBuf, Pattern)>) {
-        self.mailbox.post(|controller| {
-            for (path, pattern) in hints {
-                let target = Target::Path { path, caller: None };
-                controller.take_wish(std::process::id(), 0, Wish { target, pattern });
-            }
-        });
+        self.commands.send(Command::Disclose(hints));
     }
 
     /// Withdraws all hints.
     pub fn cancel(&self) {
-        self.mailbox.post(|controller| controller.forget_hints(std::process::id()));
+        self.commands.send(Command::Cancel);
     }
 
     /// How far the controller is with the hints.
     pub fn backlog(&self) -> Option<Backlog> {
-        self.mailbox.ask(|controller| controller.hints.backlog(std::process::id()))
+        self.requests.ask(|reply| Request::Backlog(std::process::id(), reply))
     }
 
     /// Starts tracing now, if the hints so far are too large for memory. Nothing is dropped without
@@ -85,9 +77,8 @@ impl Embedded {
     pub fn prepare(&self) -> Option<()> {
         let start = Instant::now();
         loop {
-            let (opening, large) =
-                self.mailbox.ask(|to| (to.hints.is_opening(), to.engine.holds(DomainId::FIRST)))?;
-            if large {
+            let RunState { opening, too_large, .. } = self.commands.ask(Command::Inspect)?;
+            if too_large {
                 // `follow` says what is lacking.
                 tip_ebpf::check_support().ok()?;
                 return self.start_tracing();
@@ -112,10 +103,10 @@ impl Embedded {
             std::thread::sleep(PROGRESS_INTERVAL);
             let bytes = progress::Tree::of(child).reads().all.saturating_sub(reported);
             reported += bytes;
-            let (traced, unfinished, pages) =
-                self.mailbox.ask(move |controller| controller.advance(bytes))?;
-            let wanted = unfinished && pages > fetched;
-            fetched = pages;
+            let RunState { traced, worth_tracing, prefetched_pages, .. } =
+                self.commands.ask(|reply| Command::Advance(bytes, reply))?;
+            let wanted = worth_tracing && prefetched_pages > fetched;
+            fetched = prefetched_pages;
             if traced {
                 std::thread::sleep(100 * PROGRESS_INTERVAL);
             } else if may_trace && wanted && look >= LOOKS_BEFORE_TRACING {
@@ -129,25 +120,11 @@ impl Embedded {
     }
 
     fn start_tracing(&self) -> Option<()> {
-        let (sampling, pages) = self.mailbox.ask(|Controller { engine, .. }| {
-            (engine.sampling(DomainId::FIRST), engine.domain_report(DomainId::FIRST).memory.limit)
-        })?;
+        let RunState { sampling, limit_pages: pages, .. } = self.commands.ask(Command::Inspect)?;
         let attached = match Tracer::load(Scope::Descendants { pages }, sampling) {
-            Ok(tracer) => self.mailbox.ask(|controller| controller.attach(Arc::new(tracer)))?,
+            Ok(tracer) => self.commands.ask(|reply| Command::Attach(Arc::new(tracer), reply))?,
             Err(error) => Err(error.into()),
         };
         attached.inspect_err(|error| say_reduced(error)).ok()
-    }
-}
-
-impl Controller {
-    /// Returns whether reads are traced, whether hints are left that tracing could judge, and how
-    /// many pages have been prefetched.
-    fn advance(&mut self, bytes: u64) -> (bool, bool, u64) {
-        let (traced, stream) = (self.tracer().is_some(), self.hints.stream_of(std::process::id()));
-        let Some(stream) = stream.filter(|_| !traced) else { return (traced, false, 0) };
-        self.engine.advance(self.now, stream, bytes);
-        let unfinished = self.hints.is_opening() || self.engine.has_unfetched(stream);
-        (false, self.can_trace() && unfinished, self.engine.tally(crate::hints::SOURCE).prefetched)
     }
 }

@@ -12,7 +12,7 @@ use tip_engine::{FileId, Nanos, Sampling};
 use tip_trace::{Read, Record, Writer};
 use tip_wire::{Assembler, Request};
 
-use crate::roots::Territory;
+use crate::paths::roots::ManagedPaths;
 
 const POLL: Duration = Duration::from_millis(2);
 const BATCH_EVENTS: usize = 1 << 14;
@@ -34,10 +34,10 @@ pub struct Summary {
 /// The probes, ready to record.
 pub struct Recorder {
     tracer: Tracer,
-    territory: Territory,
+    territory: ManagedPaths,
 }
 
-struct Scribe<'a, W> {
+struct TraceWriter<'a, W> {
     recorder: &'a Recorder,
     out: Writer<W>,
     summary: Summary,
@@ -51,8 +51,8 @@ struct Scribe<'a, W> {
 impl Recorder {
     /// Starts tracing. The reads of the process `daemon` are left out.
     pub fn new(paths: &[PathBuf], daemon: Option<u32>) -> Result<Self> {
-        Territory::find(paths, &[])?;
-        let territory = crate::coverage::Coverage::find(paths, &[])?.territory;
+        ManagedPaths::find(paths, &[])?;
+        let territory = crate::paths::coverage::Coverage::find(paths, &[])?.territory;
         let tracer = Tracer::load(
             Scope::Recording(&territory.tops()),
             Sampling { block_shift: 0, threshold: 0 },
@@ -63,7 +63,7 @@ impl Recorder {
 
     /// Records until `stop` says so.
     pub fn run(&self, out: impl Write, mut stop: impl FnMut() -> bool) -> Result<Summary> {
-        let mut scribe = Scribe {
+        let mut writer = TraceWriter {
             recorder: self,
             out: Writer::new(out)?,
             summary: Summary::default(),
@@ -79,25 +79,25 @@ impl Recorder {
             let stopping = last_batches < 16 || stop();
             last_batches -= u32::from(stopping);
             let emptied = ring.drain(&mut events, BATCH_EVENTS);
-            events.drain(..).try_for_each(|event| scribe.hear(event))?;
+            events.drain(..).try_for_each(|event| writer.hear(event))?;
             let lost = self.tracer.counters().lost_events;
-            if lost > scribe.summary.lost {
-                scribe.out.write(&Record::Lost(
-                    lost - std::mem::replace(&mut scribe.summary.lost, lost),
+            if lost > writer.summary.lost {
+                writer.out.write(&Record::Lost(
+                    lost - std::mem::replace(&mut writer.summary.lost, lost),
                 ))?;
             }
             if emptied && !stopping {
                 // A kill then loses only the last moment.
-                scribe.out.flush()?;
+                writer.out.flush()?;
                 std::thread::sleep(POLL);
             }
         }
-        scribe.out.finish()?;
-        Ok(scribe.summary)
+        writer.out.finish()?;
+        Ok(writer.summary)
     }
 }
 
-impl<W: Write> Scribe<'_, W> {
+impl<W: Write> TraceWriter<'_, W> {
     fn hear(&mut self, event: Event) -> Result<()> {
         match event {
             Event::Read(access) => self.read(&access),

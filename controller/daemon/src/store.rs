@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use crate::privilege::raise;
-use crate::roots::Root;
+use crate::paths::roots::Root;
+use crate::sys::privilege::raise;
 use crate::text::printable;
 
 const DEFAULT_FOLDER: &str = "/var/lib/tip";
@@ -23,7 +23,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 /// Each set of managed paths has a history of its own.
 pub(crate) fn default_path(roots: &[Root], missing: &[PathBuf]) -> PathBuf {
-    let mut paths = crate::roots::shown(roots);
+    let mut paths = crate::paths::roots::shown(roots);
     paths.extend(missing.iter().map(PathBuf::as_path));
     paths.sort();
     // Disks come and go under the paths that were named.

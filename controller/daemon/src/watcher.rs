@@ -10,15 +10,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, poll};
-use tip_ebpf::Tracer;
-use tip_engine::{LoadSource, PAGE_BYTES};
 
 use crate::config::{Origin, Settings};
-use crate::controller::Controller;
-use crate::coverage::Coverage;
-use crate::mailbox::Mailbox;
+use crate::paths::coverage::Coverage;
+use crate::sys::channel::{Reply, Sender};
+use crate::sys::{mounts, privilege};
 use crate::text::printable;
-use crate::{mounts, privilege};
 
 /// The paths are surveyed again after each change of the mounts, if a look at this interval finds
 /// that one has come or gone, and with their links after the longer one.
@@ -27,12 +24,19 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(30);
 /// A remount is over by then.
 const SETTLING: Duration = Duration::from_millis(500);
 
-pub(crate) struct Steward {
-    pub origin: Origin,
-    pub tracer: Arc<Tracer>,
-    pub mailbox: Mailbox,
+/// What the event loop must take over.
+pub(crate) enum Change {
+    /// The loop tells the probes, since it must know of a root before it hears of the files there.
+    Paths(Coverage, Reply<Result<(), tip_ebpf::Error>>),
+    Settings(Settings, Reply<()>),
+    ReloadFailed(bool),
+}
+
+pub(crate) struct ConfigWatcher {
+    origin: Origin,
+    changes: Sender<Change>,
     /// What is in force.
-    pub state: Mutex<(Settings, Coverage)>,
+    state: Mutex<(Settings, Coverage)>,
 }
 
 /// Asks for a reload, from a thread that may not read the file itself.
@@ -57,14 +61,10 @@ fn identities(settings: &Settings) -> Vec<Option<(u64, u64)>> {
     settings.paths.iter().chain(&settings.exclude).map(identity).collect()
 }
 
-impl Steward {
-    fn occupy(&self, settings: &Settings, current: &mut Coverage, new: Coverage) -> Result<()> {
+impl ConfigWatcher {
+    fn manage(&self, settings: &Settings, current: &mut Coverage, new: Coverage) -> Result<()> {
         if (&current.territory, &current.missing) != (&new.territory, &new.missing) {
-            let (tracer, coverage) = (Arc::clone(&self.tracer), new.clone());
-            // The controller must know of a root before it hears of the files there.
-            let changed = self.mailbox.ask(move |controller| {
-                tracer.set_roots(&coverage.territory.tops()).map(|()| controller.cover(&coverage))
-            });
+            let changed = self.changes.ask(|reply| Change::Paths(new.clone(), reply));
             changed.context("the daemon is stopping")??;
         }
         new.log_changes(current, settings.verb());
@@ -81,7 +81,7 @@ impl Steward {
             new.idle_excludes().for_each(|problem| tracing::warn!("{problem}"));
             (new, found)
         };
-        self.occupy(&new, coverage, found)?;
+        self.manage(&new, coverage, found)?;
         let fixed = [
             ("metrics", std::mem::replace(&mut new.metrics, settings.metrics) != settings.metrics),
             (
@@ -94,7 +94,7 @@ impl Steward {
             ),
         ];
         *settings = new.clone();
-        self.mailbox.ask(move |controller| controller.apply(&new));
+        self.changes.ask(|reply| Change::Settings(new, reply));
         let changed = fixed.into_iter().filter(|(_, changed)| *changed);
         let waiting: String =
             changed.map(|(name, _)| format!("; the change of `{name}` needs a restart")).collect();
@@ -125,7 +125,7 @@ impl Steward {
             let (new, mut errors) =
                 Coverage::survey(&settings.paths, &settings.exclude, (!search).then_some(coverage));
             errors.extend(
-                self.occupy(settings, coverage, new).context("new mounts are not managed").err(),
+                self.manage(settings, coverage, new).context("new mounts are not managed").err(),
             );
             let errors: Vec<_> = errors.iter().map(|error| format!("{error:#}")).collect();
             let new = errors.iter().filter(|error| !reported.contains(*error));
@@ -135,65 +135,32 @@ impl Steward {
     }
 
     /// Starts its threads.
-    pub fn start(self) -> Result<Reloader> {
-        let (steward, table) = (Arc::new(self), File::open(mounts::TABLE)?);
-        let (watcher, (asks, asked)) =
-            (Arc::clone(&steward), mpsc::sync_channel::<SyncSender<_>>(0));
+    pub fn start(
+        origin: Origin,
+        state: (Settings, Coverage),
+        changes: Sender<Change>,
+    ) -> Result<Reloader> {
+        let (watcher, table) =
+            (Arc::new(Self { origin, changes, state: state.into() }), File::open(mounts::TABLE)?);
+        let (follower, (asks, asked)) =
+            (Arc::clone(&watcher), mpsc::sync_channel::<SyncSender<_>>(0));
         std::thread::Builder::new()
             .name("tip-mounts".into())
-            .spawn(move || watcher.follow_paths(&table))?;
+            .spawn(move || follower.follow_paths(&table))?;
         std::thread::Builder::new().name("tip-reload".into()).spawn(move || {
             for answer in asked {
-                let outcome = steward
+                let outcome = watcher
                     .reload()
                     .map_err(|error| anyhow::anyhow!("{error:#}; the old configuration stays"));
                 match &outcome {
                     Ok(sentence) => tracing::info!("{sentence}"),
                     Err(error) => tracing::error!("{error}"),
                 }
-                let failed = outcome.is_err();
-                steward.mailbox.post(move |controller| controller.reload_failed = failed);
+                watcher.changes.send(Change::ReloadFailed(outcome.is_err()));
                 // It is logged, if the caller has left.
                 let _ = answer.send(outcome);
             }
         })?;
         Ok(Reloader(asks))
-    }
-}
-
-impl Controller {
-    /// Takes the settings that can change while it runs.
-    pub(crate) fn apply(&mut self, settings: &Settings) {
-        self.observe = settings.observe;
-        self.sources_off.clone_from(&settings.sources_off);
-        self.max_prefetch_rate = settings.max_prefetch_rate.map(|rate| rate.as_u64());
-        self.engine
-            .set_max_rate(self.max_prefetch_rate.map(|bytes| bytes as f64 / PAGE_BYTES as f64));
-        if self.sources_off.contains(&crate::hints::NAME) {
-            self.hints.pids().into_iter().for_each(|pid| self.forget_hints(pid));
-        }
-        for source in LoadSource::ALL {
-            self.engine.allow_loads(*source, !self.sources_off.contains(&source.name()));
-        }
-        self.change_mode();
-    }
-
-    pub(crate) fn set_paused(&mut self, paused: bool) {
-        if std::mem::replace(&mut self.paused, paused) != paused {
-            tracing::info!("{}", if paused { "paused" } else { "resumed" });
-            self.change_mode();
-        }
-    }
-
-    fn change_mode(&mut self) {
-        self.steer_predictors();
-        // The victims of a daemon that issued nothing are still cached.
-        self.take_census_soon();
-    }
-
-    pub(crate) fn cover(&mut self, coverage: &Coverage) {
-        self.territory = Arc::new(coverage.territory.clone());
-        self.missing_paths.clone_from(&coverage.missing);
-        self.take_census_soon();
     }
 }

@@ -58,7 +58,7 @@ enum Command {
     Exercise {
         step: doctor::probes::Step,
     },
-    #[command(name = run::cage::COMMAND, hide = true)]
+    #[command(name = run::sandbox::COMMAND, hide = true)]
     RunAhead {
         #[arg(required = true)]
         command: Vec<std::ffi::OsString>,
@@ -124,7 +124,7 @@ fn main() -> ExitCode {
         Command::Sim(options) => sim::main(options),
         Command::Helper => return u8::from(tip_daemon::helper::serve().is_err()).into(),
         Command::Exercise { step } => doctor::probes::exercise(step).map(|()| ExitCode::SUCCESS),
-        Command::RunAhead { command } => return run::cage::main(&command),
+        Command::RunAhead { command } => return run::sandbox::main(&command),
         Command::Completions { shell } => manuals::completions(shell),
         Command::ManPages { folder } => manuals::pages(&folder),
     };

@@ -5,8 +5,9 @@ use tip_ebpf::ProcessName;
 use tip_engine::{FileId, LoadSource, Outlook, PAGE_BYTES, UserFile};
 
 use super::ledger::{Entry, File, Pattern, Program};
-use super::name_of;
-use crate::controller::Controller;
+use super::{Activities, name_of};
+use crate::params::estimates::SERVED;
+use crate::shared::Shared;
 use crate::sources;
 use crate::status::{DirectReader, ExplainedFile, Explanation, Viewer, time};
 use crate::text::printable;
@@ -15,23 +16,8 @@ const READERS: usize = 8;
 const FILES: usize = 3;
 /// A program that has waited less than this many seconds in all is not busy.
 const BUSY_SECONDS: f64 = 0.01;
-/// A source serves a program once it has fetched this share of what the program lately needed.
-const SERVED: f64 = 0.25;
 /// Readahead is pointed out when it has fetched this many times what was used, and this many pages.
 const EXCESS: (f64, u64) = (8.0, 1024);
-
-fn doing(source: &str) -> &'static str {
-    match source {
-        "hints" => "fetches the reads that it discloses",
-        "postgresql" | "sqlite" => "follows its B-trees, and fetches the rows ahead of it",
-        "pattern" => "follows its stride, and fetches ahead of it",
-        "loop" => "keeps part of the file that it loops over, and fetches the rest ahead of it",
-        "history" => "fetches what it read next the last time",
-        "scan" => "reads ahead of it, further than the kernel does",
-        "warm" => "loads the pages that it had in use before",
-        _ => "loads the files, or the parts of them, that it keeps missing in",
-    }
-}
 
 /// Why tip does nothing.
 struct Reason {
@@ -74,142 +60,141 @@ fn explained(id: FileId, entry: &Entry, file: &File) -> ExplainedFile {
     }
 }
 
-impl Controller {
-    pub(crate) fn explain(&self, viewer: Viewer) -> Vec<Explanation> {
-        let busy = self.activities.programs.0.iter().filter(|((uid, _), (entry, program))| {
-            let needed = entry.totals.stall_seconds + entry.totals.saved_seconds.max(0.0);
-            viewer.sees(*uid) && needed + program.metadata_seconds >= BUSY_SECONDS
-        });
-        let mut busy: Vec<_> = busy.collect();
-        busy.sort_by(|(_, (one, _)), (_, (other, _))| {
-            other.recent.total().total_cmp(&one.recent.total())
-        });
-        let busy = busy.into_iter().take(READERS);
-        let busy =
-            busy.map(|((_, name), (entry, program))| self.explain_one(*name, entry, program));
-        busy.chain(self.direct_readers.recent(self.now, viewer).into_iter().map(direct)).collect()
-    }
+pub(super) fn all(activities: &Activities, shared: &Shared, viewer: Viewer) -> Vec<Explanation> {
+    let busy = activities.programs.0.iter().filter(|((uid, _), (entry, program))| {
+        let needed = entry.totals.stall_seconds + entry.totals.saved_seconds.max(0.0);
+        viewer.sees(*uid) && needed + program.metadata_seconds >= BUSY_SECONDS
+    });
+    let mut busy: Vec<_> = busy.collect();
+    busy.sort_by(|(_, (one, _)), (_, (other, _))| {
+        other.recent.total().total_cmp(&one.recent.total())
+    });
+    let busy = busy.into_iter().take(READERS);
+    let busy =
+        busy.map(|((_, name), (entry, program))| one(activities, shared, *name, entry, program));
+    busy.chain(activities.direct_readers.recent(shared.now, viewer).into_iter().map(direct))
+        .collect()
+}
 
-    fn explain_one(&self, name: ProcessName, entry: &Entry, program: &Program) -> Explanation {
-        let uid = entry.totals.uid;
-        let files = self.activities.files.0.iter();
-        let mut files: Vec<_> = files
-            .filter(|((user, _), (_, file))| (*user, file.program) == (uid, Some(name)))
-            .collect();
-        files.sort_by(|(_, (one, _)), (_, (other, _))| {
-            other.recent.total().total_cmp(&one.recent.total())
-        });
-        let patterns = [
-            (Pattern::Scattered, "scattered"),
-            (Pattern::InOrder, "in_order"),
-            (Pattern::ManyFiles, "many_files"),
-            (Pattern::Metadata, "metadata"),
-        ];
-        let needed = |pattern: Pattern| entry.recent.needed[pattern as usize];
-        let (pattern, code) = (patterns.into_iter())
-            .max_by(|one, other| needed(one.0).total_cmp(&needed(other.0)))
-            .expect("there are four");
-        let outlook = files
-            .first()
-            .and_then(|((_, file), _)| self.engine.outlook(UserFile { uid, file: *file }));
-        let serving =
-            program.source.filter(|_| entry.recent.served >= SERVED * entry.recent.total());
-        let serving = sources::all().find(|(id, _)| Some(*id) == serving).map(|(_, name)| name);
-        let verdict = self.verdict_on(pattern, serving, outlook);
-        let capped = self.max_prefetch_rate.filter(|_| self.engine.is_rationed());
-        let capped = capped.map(|rate| {
-            format!("raising max_prefetch_rate, which holds tip to {} a second", ByteSize(rate))
-        });
-        Explanation {
-            name: printable(name),
-            uid,
-            pid: entry.totals.pid,
-            idle_seconds: (self.now - entry.active_at).seconds(),
-            stall_seconds: entry.totals.stall_seconds,
-            metadata_stall_seconds: program.metadata_seconds,
-            gain_seconds: entry.totals.saved_seconds,
-            pattern: code.into(),
-            files: files
-                .iter()
-                .take(FILES)
-                .map(|((_, id), (entry, file))| explained(*id, entry, file))
-                .collect(),
-            source: verdict.as_ref().ok().map(|source| source.to_string()),
-            reason: verdict.as_ref().err().map(|reason| reason.code.into()),
-            action: match &verdict {
-                Ok(source) => doing(source).into(),
-                Err(reason) => format!("does nothing: {}", reason.words),
+fn one(
+    activities: &Activities,
+    shared: &Shared,
+    name: ProcessName,
+    entry: &Entry,
+    program: &Program,
+) -> Explanation {
+    let uid = entry.totals.uid;
+    let files = activities.files.0.iter();
+    let mut files: Vec<_> =
+        files.filter(|((user, _), (_, file))| (*user, file.program) == (uid, Some(name))).collect();
+    files.sort_by(|(_, (one, _)), (_, (other, _))| {
+        other.recent.total().total_cmp(&one.recent.total())
+    });
+    let patterns = [
+        (Pattern::Scattered, "scattered"),
+        (Pattern::InOrder, "in_order"),
+        (Pattern::ManyFiles, "many_files"),
+        (Pattern::Metadata, "metadata"),
+    ];
+    let needed = |pattern: Pattern| entry.recent.needed[pattern as usize];
+    let (pattern, code) = (patterns.into_iter())
+        .max_by(|one, other| needed(one.0).total_cmp(&needed(other.0)))
+        .expect("there are four");
+    let outlook = files
+        .first()
+        .and_then(|((_, file), _)| shared.engine.outlook(UserFile { uid, file: *file }));
+    let serving = program.source.filter(|_| entry.recent.served >= SERVED * entry.recent.total());
+    let serving = sources::all().find(|(id, _)| Some(*id) == serving).map(|(_, name)| name);
+    let verdict = verdict_on(shared, pattern, serving, outlook);
+    let capped = shared.mode.max_prefetch_rate.filter(|_| shared.engine.is_rationed());
+    let capped = capped.map(|rate| {
+        format!("raising max_prefetch_rate, which holds tip to {} a second", ByteSize(rate))
+    });
+    Explanation {
+        name: printable(name),
+        uid,
+        pid: entry.totals.pid,
+        idle_seconds: (shared.now - entry.active_at).seconds(),
+        stall_seconds: entry.totals.stall_seconds,
+        metadata_stall_seconds: program.metadata_seconds,
+        gain_seconds: entry.totals.saved_seconds,
+        pattern: code.into(),
+        files: files
+            .iter()
+            .take(FILES)
+            .map(|((_, id), (entry, file))| explained(*id, entry, file))
+            .collect(),
+        source: verdict.as_ref().ok().map(|source| source.to_string()),
+        reason: verdict.as_ref().err().map(|reason| reason.code.into()),
+        action: match &verdict {
+            Ok(source) => sources::action(source).into(),
+            Err(reason) => format!("does nothing: {}", reason.words),
+        },
+        remedy: verdict.map_or_else(|reason| reason.remedy, |_| capped),
+    }
+}
+
+/// The source that serves a reader. `outlook` is for the file that it waits for most.
+fn verdict_on(
+    shared: &Shared,
+    pattern: Pattern,
+    serving: Option<&'static str>,
+    outlook: Option<Outlook>,
+) -> Result<&'static str, Reason> {
+    const DISCLOSE: &str = "running it under `tip run --speculate`";
+    let fitting =
+        if pattern == Pattern::InOrder { LoadSource::Scan } else { LoadSource::Region }.name();
+    let size = |pages| ByteSize(pages * PAGE_BYTES);
+    match (serving, outlook) {
+        _ if shared.mode.observe => {
+            reason("observing", "the daemon only observes", "running the daemon without `observe`")
+        }
+        _ if shared.mode.paused => reason("paused", "the daemon is paused", "`tip resume`"),
+        (Some(source), _) => Ok(source),
+        _ if pattern == Pattern::Metadata => {
+            reason("metadata", "the daemon does not fetch inodes and folders ahead", DISCLOSE)
+        }
+        _ if shared.mode.is_off(fitting) => reason(
+            "switched_off",
+            format!("the source `{fitting}` is switched off"),
+            &format!("setting {fitting} = true under [sources] in the configuration"),
+        ),
+        (_, Some(Outlook::Loading(source))) => Ok(source.name()),
+        _ if pattern == Pattern::InOrder => {
+            reason("in_order", "the kernel's readahead is about as fast as the disks allow", "")
+        }
+        _ if pattern == Pattern::ManyFiles => reason(
+            "too_few_misses",
+            "loading these files' folders would take longer than it has waited, or more memory than is spare",
+            DISCLOSE,
+        ),
+        (_, Some(Outlook::NoRoom { needed, room })) => reason(
+            "no_room",
+            format!(
+                "its reads follow no pattern, and are spread over {} where {} of memory is spare",
+                size(needed),
+                size(room)
+            ),
+            match shared.engine.config().evicts {
+                true => "a larger cache_size, or hints from the program",
+                false => "more memory or a higher limit for its cgroup, or hints from the program",
             },
-            remedy: verdict.map_or_else(|reason| reason.remedy, |_| capped),
-        }
-    }
-
-    /// The source that serves a reader. `outlook` is for the file that it waits for most.
-    fn verdict_on(
-        &self,
-        pattern: Pattern,
-        serving: Option<&'static str>,
-        outlook: Option<Outlook>,
-    ) -> Result<&'static str, Reason> {
-        const DISCLOSE: &str = "running it under `tip run --speculate`";
-        let fitting =
-            if pattern == Pattern::InOrder { LoadSource::Scan } else { LoadSource::Region }.name();
-        let size = |pages| ByteSize(pages * PAGE_BYTES);
-        match (serving, outlook) {
-            _ if self.observe => reason(
-                "observing",
-                "the daemon only observes",
-                "running the daemon without `observe`",
+        ),
+        (_, Some(Outlook::MovingOn)) => reason(
+            "moving_on",
+            "it moves on through its file, in steps that tip can neither guess nor stream across",
+            "hints from the program",
+        ),
+        (_, Some(Outlook::Cached)) => reason("cached", "its file is cached by now", ""),
+        (_, Some(Outlook::Renting { rent, threshold })) => reason(
+            "too_few_misses",
+            format!(
+                "its reads follow no pattern. Loading the file pays after {} of waiting within a minute, and it has had {}",
+                time(Some(threshold)),
+                time(Some(rent))
             ),
-            _ if self.paused => reason("paused", "the daemon is paused", "`tip resume`"),
-            (Some(source), _) => Ok(source),
-            _ if pattern == Pattern::Metadata => {
-                reason("metadata", "the daemon does not fetch inodes and folders ahead", DISCLOSE)
-            }
-            _ if self.sources_off.contains(&fitting) => reason(
-                "switched_off",
-                format!("the source `{fitting}` is switched off"),
-                &format!("setting {fitting} = true under [sources] in the configuration"),
-            ),
-            (_, Some(Outlook::Loading(source))) => Ok(source.name()),
-            _ if pattern == Pattern::InOrder => {
-                reason("in_order", "the kernel's readahead is about as fast as the disks allow", "")
-            }
-            _ if pattern == Pattern::ManyFiles => reason(
-                "too_few_misses",
-                "loading these files' folders would take longer than it has waited, or more memory than is spare",
-                DISCLOSE,
-            ),
-            (_, Some(Outlook::NoRoom { needed, room })) => reason(
-                "no_room",
-                format!(
-                    "its reads follow no pattern, and are spread over {} where {} of memory is spare",
-                    size(needed),
-                    size(room)
-                ),
-                match self.engine.config().evicts {
-                    true => "a larger cache_size, or hints from the program",
-                    false => {
-                        "more memory or a higher limit for its cgroup, or hints from the program"
-                    }
-                },
-            ),
-            (_, Some(Outlook::MovingOn)) => reason(
-                "moving_on",
-                "it moves on through its file, in steps that tip can neither guess nor stream across",
-                "hints from the program",
-            ),
-            (_, Some(Outlook::Cached)) => reason("cached", "its file is cached by now", ""),
-            (_, Some(Outlook::Renting { rent, threshold })) => reason(
-                "too_few_misses",
-                format!(
-                    "its reads follow no pattern. Loading the file pays after {} of waiting within a minute, and it has had {}",
-                    time(Some(threshold)),
-                    time(Some(rent))
-                ),
-                "`tip warm --whole` on the file, if you know that it will go on",
-            ),
-            _ => reason("too_few_misses", "it has missed too little lately for a load to pay", ""),
-        }
+            "`tip warm --whole` on the file, if you know that it will go on",
+        ),
+        _ => reason("too_few_misses", "it has missed too little lately for a load to pay", ""),
     }
 }

@@ -9,13 +9,9 @@ use tip_engine::{DeviceId, Extent, Load, LoadSource, Nanos};
 
 use super::baseline::Cost;
 use super::shadow::Shadow;
+use crate::params::estimates::{DISTURBANCE, USUAL_DISKS};
 
-/// A device that shows no members may hide any number of disks. Until concurrent readers have shown
-/// how many, it is taken to have these.
-const USUAL_DISKS: f64 = 8.0;
 const MAX_DISKS: f64 = 64.0;
-/// A miss beside a load holds up its disk for about this many times its own length.
-const DISTURBANCE: f64 = 3.0;
 /// A debt is worked off while nobody waits. Reads are heard of in batches, at most this many seconds late.
 const DELAY: f64 = 0.1;
 const MAX_DEVICES: usize = 256;

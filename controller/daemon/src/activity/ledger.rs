@@ -8,7 +8,7 @@ use tip_ebpf::ProcessName;
 use tip_engine::{FileSize, Nanos, SourceId};
 
 use super::baseline::Baseline;
-use crate::cache::Place;
+use crate::files::Place;
 use crate::status::{Activity, Viewer};
 
 /// A full ledger forgets the half that matters least.

@@ -1,6 +1,7 @@
 //! Which programs and files needed the disks, and how much waiting tip saved or could have saved them.
 
 mod baseline;
+pub(crate) mod direct;
 mod explain;
 mod forecast;
 mod ledger;
@@ -9,15 +10,15 @@ mod shadow;
 use tip_ebpf::{Access, MetadataWait, ProcessName};
 use tip_engine::{Extent, FileId, Load, LoadSource, Nanos, PAGE_BYTES, Read, Response, SourceId};
 
-use crate::controller::Controller;
-use crate::status::{Activity, Histogram, Savings, Viewer};
+use crate::arrays::Arrays;
+use crate::params::estimates::READ_AROUND;
+use crate::shared::Shared;
+use crate::status::{Activity, DirectReader, Explanation, Histogram, Savings, Viewer};
 use crate::text::printable;
+use direct::DirectReaders;
 use forecast::{Forecast, Waited};
 use ledger::{File, Ledger, Pattern, Program};
 use shadow::Shadow;
-
-/// A fault makes the kernel read so many pages on each side, with its default readahead.
-const READ_AROUND: u64 = 16;
 
 /// What the engine had to do with a read.
 pub(crate) struct Help {
@@ -42,8 +43,9 @@ pub(crate) struct Activities {
     balance: f64,
     balance_at_upkeep: f64,
     savings: Savings,
-    pub metadata_seconds: f64,
-    pub stall_times: Histogram,
+    metadata_seconds: f64,
+    stall_times: Histogram,
+    direct_readers: DirectReaders,
 }
 
 fn name_of(file: FileId, known: &File) -> String {
@@ -91,6 +93,69 @@ impl Activities {
         entry.add(now, &who, Pattern::Metadata, wait.stall.seconds());
         program.metadata_seconds += wait.stall.seconds();
         self.metadata_seconds += wait.stall.seconds();
+    }
+
+    /// Accounts for a read that came from the disk.
+    pub fn note_read(&mut self, shared: &Shared, arrays: &Arrays, access: &Access, help: Help) {
+        let Access { pid, uid, name, read, .. } = *access;
+        let (extent, stall, now) = (read.extent, read.stall.seconds(), shared.now);
+        let device = extent.file.device;
+        let pattern = self.pattern_of(uid, &read);
+        let mut share = Activity { pid, uid, stall_seconds: stall, ..Activity::default() };
+        *(if read.missed { &mut share.miss_bytes } else { &mut share.prefetch_hit_bytes }) =
+            extent.pages * PAGE_BYTES;
+        if read.stall > Read::UNTIMED {
+            self.stall_times.add(stall);
+        }
+        let is_delayed = read.missed && pattern != Pattern::InOrder;
+        if read.missed && !shared.engine.has_fetched_since(device, now - read.stall) {
+            self.note_unaided(access, pattern);
+        } else if (!help.in_doubt || is_delayed) && read.stall != Read::UNTIMED {
+            let disk = shared.engine.disk_time(device);
+            let unaided = help.response.unaided_seconds;
+            let unaided = unaided.or_else(|| self.unaided_wait(access, pattern, disk));
+            share.saved_seconds = unaided.map_or(0.0, |unaided| unaided - stall);
+            self.add_saving(share.saved_seconds);
+        }
+        if shared.mode.issues_nothing() {
+            let members = arrays.disks_of(device);
+            let scattered = pattern != Pattern::InOrder;
+            let readers = shared.engine.waiting_readers(device);
+            share.avoidable_seconds =
+                self.forecast.read(now, &Waited { extent, stall, scattered, readers, members });
+            self.savings.idle_stall_seconds += stall;
+            self.savings.avoidable_seconds += share.avoidable_seconds;
+        }
+        let needed = stall + share.saved_seconds;
+        let pattern = if help.response.in_scan { Pattern::InOrder } else { pattern };
+        let (entry, program) = self.programs.entry((uid, name));
+        entry.add(now, &share, pattern, needed);
+        let source = help.response.source.map(LoadSource::id).or(help.source);
+        program.source = source.filter(|_| !read.missed).or(program.source);
+        let (entry, file) = self.files.entry((uid, extent.file));
+        entry.add(now, &share, pattern, needed);
+        (file.program, file.size) = (Some(name), access.size.unwrap_or(file.size));
+        file.place = file.place.take().or_else(|| shared.names.get(extent.file));
+    }
+
+    pub fn note_direct(&mut self, now: Nanos, pid: u32, uid: u32, name: ProcessName) {
+        self.direct_readers.note(now, pid, uid, name);
+    }
+
+    pub fn direct_readers(&self, now: Nanos, viewer: Viewer) -> Vec<DirectReader> {
+        self.direct_readers.recent(now, viewer)
+    }
+
+    pub fn metadata_seconds(&self) -> f64 {
+        self.metadata_seconds
+    }
+
+    pub fn stall_times(&self) -> Histogram {
+        self.stall_times.clone()
+    }
+
+    pub fn explain(&self, shared: &Shared, viewer: Viewer) -> Vec<Explanation> {
+        explain::all(self, shared, viewer)
     }
 
     fn pattern_of(&mut self, uid: u32, read: &Read) -> Pattern {
@@ -156,50 +221,5 @@ impl Activities {
         self.savings.saved_seconds += self.balance.max(0.0);
         self.balance = self.balance.min(0.0);
         self.balance_at_upkeep = self.balance_at_upkeep.max(self.balance);
-    }
-}
-
-impl Controller {
-    /// Accounts for a read that came from the disk.
-    pub(crate) fn note_activity(&mut self, access: &Access, help: Help) {
-        let Access { pid, uid, name, read, .. } = *access;
-        let (extent, stall, now) = (read.extent, read.stall.seconds(), self.now);
-        let (device, idle, all) = (extent.file.device, self.issues_nothing(), &mut self.activities);
-        let pattern = all.pattern_of(uid, &read);
-        let mut share = Activity { pid, uid, stall_seconds: stall, ..Activity::default() };
-        *(if read.missed { &mut share.miss_bytes } else { &mut share.prefetch_hit_bytes }) =
-            extent.pages * PAGE_BYTES;
-        if read.stall > Read::UNTIMED {
-            all.stall_times.add(stall);
-        }
-        let is_delayed = read.missed && pattern != Pattern::InOrder;
-        if read.missed && !self.engine.has_fetched_since(device, now - read.stall) {
-            all.note_unaided(access, pattern);
-        } else if (!help.in_doubt || is_delayed) && read.stall != Read::UNTIMED {
-            let disk = self.engine.disk_time(device);
-            let unaided = help.response.unaided_seconds;
-            let unaided = unaided.or_else(|| all.unaided_wait(access, pattern, disk));
-            share.saved_seconds = unaided.map_or(0.0, |unaided| unaided - stall);
-            all.add_saving(share.saved_seconds);
-        }
-        if idle {
-            let members = self.arrays.get(&device).map_or(0, |survey| survey.disks.len());
-            let scattered = pattern != Pattern::InOrder;
-            let readers = self.engine.waiting_readers(device);
-            share.avoidable_seconds =
-                all.forecast.read(now, &Waited { extent, stall, scattered, readers, members });
-            all.savings.idle_stall_seconds += stall;
-            all.savings.avoidable_seconds += share.avoidable_seconds;
-        }
-        let needed = stall + share.saved_seconds;
-        let pattern = if help.response.in_scan { Pattern::InOrder } else { pattern };
-        let (entry, program) = all.programs.entry((uid, name));
-        entry.add(now, &share, pattern, needed);
-        let source = help.response.source.map(LoadSource::id).or(help.source);
-        program.source = source.filter(|_| !read.missed).or(program.source);
-        let (entry, file) = all.files.entry((uid, extent.file));
-        entry.add(now, &share, pattern, needed);
-        (file.program, file.size) = (Some(name), access.size.unwrap_or(file.size));
-        file.place = file.place.take().or_else(|| self.names.get(extent.file));
     }
 }

@@ -5,9 +5,10 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 
 use anyhow::{Context, Result};
 
-use super::{PATIENCE, metrics, read_request, spawn_server};
-use crate::mailbox::Mailbox;
+use super::request::Request;
+use super::{TIMEOUT, metrics, read_request, spawn_server};
 use crate::status::Viewer;
+use crate::sys::channel::Sender;
 
 const DEFAULT_PORT: u16 = 9917;
 
@@ -22,10 +23,10 @@ pub(crate) fn listen(asked: Option<SocketAddr>) -> Result<Option<TcpListener>> {
     }
 }
 
-pub(crate) fn serve(listener: TcpListener, mailbox: Mailbox) -> Result<SocketAddr> {
+pub(crate) fn serve(listener: TcpListener, requests: Sender<Request>) -> Result<SocketAddr> {
     let address = listener.local_addr()?;
     let accept = move || listener.accept().map(|(connection, from)| (connection, from.ip()));
-    spawn_server(accept, move |connection| answer(connection, &mailbox))?;
+    spawn_server(accept, move |connection| answer(connection, &requests))?;
     Ok(address)
 }
 
@@ -38,15 +39,15 @@ fn parse(bytes: &[u8]) -> Result<Option<(&str, &str)>, httparse::Error> {
     Ok(request.method.zip(path).filter(|_| complete))
 }
 
-fn answer(mut caller: TcpStream, mailbox: &Mailbox) -> io::Result<()> {
-    caller.set_read_timeout(Some(PATIENCE))?;
-    caller.set_write_timeout(Some(PATIENCE))?;
+fn answer(mut caller: TcpStream, requests: &Sender<Request>) -> io::Result<()> {
+    caller.set_read_timeout(Some(TIMEOUT))?;
+    caller.set_write_timeout(Some(TIMEOUT))?;
     let request = read_request(&caller, |bytes| parse(bytes) != Ok(None))?;
     // The caller is told of a bad request.
     let request = parse(&request).ok().flatten();
     let (code, body) = match request {
         Some(("GET" | "HEAD", "/metrics")) => {
-            match mailbox.ask(|controller| controller.status(None, Viewer::Nobody)) {
+            match requests.ask(|reply| Request::Status(None, Viewer::Nobody, reply)) {
                 Some(status) => ("200 OK", metrics::render(&status)),
                 None => ("503 Service Unavailable", "The daemon is stopping.\n".into()),
             }

@@ -1,8 +1,10 @@
 //! Answers questions from other processes.
 
 pub(crate) mod client;
+pub(crate) mod collect;
 pub(crate) mod http;
 mod metrics;
+pub(crate) mod request;
 pub(crate) mod socket;
 
 use std::io::{self, Read};
@@ -12,7 +14,7 @@ use std::time::{Duration, Instant};
 use crate::log::Logged;
 
 /// A caller has this long to ask, and again to take the answer.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_CALLS: usize = 128;
 const MAX_CALLS_EACH: usize = 32;
 const MAX_REQUEST_BYTES: usize = 8192;
@@ -23,32 +25,32 @@ fn spawn_server<Connection: Send + 'static, Who: Copy + PartialEq + Send + 'stat
     mut accept: impl FnMut() -> io::Result<(Connection, Who)> + Send + 'static,
     answer: impl Fn(Connection) -> io::Result<()> + Clone + Send + 'static,
 ) -> io::Result<()> {
-    struct Seat<Who: PartialEq>(Arc<Mutex<Vec<Who>>>, Who);
-    impl<Who: PartialEq> Drop for Seat<Who> {
+    struct Slot<Who: PartialEq>(Arc<Mutex<Vec<Who>>>, Who);
+    impl<Who: PartialEq> Drop for Slot<Who> {
         fn drop(&mut self) {
             let mut callers = self.0.lock().expect("no holder panics");
-            if let Some(seat) = callers.iter().position(|who| *who == self.1) {
-                callers.swap_remove(seat);
+            if let Some(slot) = callers.iter().position(|who| *who == self.1) {
+                callers.swap_remove(slot);
             }
         }
     }
     let callers = Arc::new(Mutex::new(Vec::new()));
     let serve = move || {
-        crate::privilege::renounce_or_warn();
+        crate::sys::privilege::drop_all_or_warn();
         loop {
             let Some((connection, who)) = accept().or_warn("cannot take a call") else {
                 std::thread::sleep(Duration::from_millis(50));
                 continue;
             };
-            let mut seated = callers.lock().expect("no holder panics");
-            let own = seated.iter().filter(|other| **other == who).count();
-            if seated.len() < MAX_CALLS && own < MAX_CALLS_EACH {
-                seated.push(who);
-                drop(seated);
-                let (seat, answer) = (Seat(Arc::clone(&callers), who), answer.clone());
+            let mut open = callers.lock().expect("no holder panics");
+            let own = open.iter().filter(|other| **other == who).count();
+            if open.len() < MAX_CALLS && own < MAX_CALLS_EACH {
+                open.push(who);
+                drop(open);
+                let (slot, answer) = (Slot(Arc::clone(&callers), who), answer.clone());
                 let thread = std::thread::Builder::new().spawn(move || {
                     answer(connection).or_debug("a caller got no answer");
-                    drop(seat);
+                    drop(slot);
                 });
                 thread.or_warn("cannot answer a call");
             } else {
@@ -62,7 +64,7 @@ fn spawn_server<Connection: Send + 'static, Who: Copy + PartialEq + Send + 'stat
 /// Reads until the request is `complete`, or the caller has stopped or passed a limit.
 fn read_request(mut from: impl Read, complete: impl Fn(&[u8]) -> bool) -> io::Result<Vec<u8>> {
     let (start, mut request, mut piece) = (Instant::now(), Vec::new(), [0; 1024]);
-    while !complete(&request) && request.len() < MAX_REQUEST_BYTES && start.elapsed() < PATIENCE {
+    while !complete(&request) && request.len() < MAX_REQUEST_BYTES && start.elapsed() < TIMEOUT {
         match from.read(&mut piece)? {
             0 => break,
             length => request.extend(&piece[..length]),

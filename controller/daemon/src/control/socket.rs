@@ -17,13 +17,14 @@ use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use serde_json::{Value, json};
 use tip_wire::Call;
 
-use super::{PATIENCE, read_request, spawn_server};
+use super::request::Request;
+use super::{TIMEOUT, read_request, spawn_server};
 use crate::log::Logged;
-use crate::mailbox::Mailbox;
-use crate::privilege::raise;
 use crate::status::Viewer;
-use crate::steward::Reloader;
+use crate::sys::channel::Sender;
+use crate::sys::privilege::raise;
 use crate::text::printable;
+use crate::watcher::Reloader;
 
 /// Where the daemon listens unless told otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/tip/tip.sock";
@@ -32,19 +33,19 @@ const LOCK_ATTEMPTS: u32 = 200;
 
 #[derive(Clone)]
 struct Daemon {
-    mailbox: Mailbox,
+    requests: Sender<Request>,
     reloader: Reloader,
     metrics: Option<SocketAddr>,
 }
 
 /// The right to a socket's path. The kernel takes the lock back however the daemon ends, so a
 /// socket without one is stale.
-pub(crate) struct Claim {
+pub(crate) struct SocketLock {
     path: PathBuf,
     _lock: Flock<File>,
 }
 
-impl Claim {
+impl SocketLock {
     pub fn new(path: &Path) -> Result<Self> {
         let context = || format!("cannot listen at {}", printable(path));
         let lock = Self::lock(path)
@@ -91,11 +92,11 @@ impl Claim {
 
     pub fn serve(
         &self,
-        mailbox: Mailbox,
+        requests: Sender<Request>,
         reloader: Reloader,
         metrics: Option<SocketAddr>,
     ) -> Result<()> {
-        let (_raised, daemon) = (raise(), Daemon { mailbox, reloader, metrics });
+        let (_raised, daemon) = (raise(), Daemon { requests, reloader, metrics });
         let listener = UnixListener::bind(&self.path)
             .with_context(|| format!("cannot listen at {}", printable(&self.path)))?;
         fs::set_permissions(&self.path, Permissions::from_mode(0o666))?;
@@ -108,15 +109,23 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for SocketLock {
     fn drop(&mut self) {
         let _raised = raise();
         fs::remove_file(&self.path).or_debug("the socket is left behind");
     }
 }
 
-fn obey(call: Call, path: PathBuf, (pid, uid): (u32, u32), daemon: &Daemon) -> Result<Value> {
-    let Daemon { mailbox, reloader, metrics } = daemon;
+fn mode_in_words(paused: bool, observes: bool) -> &'static str {
+    match (paused, observes) {
+        (true, _) => "the daemon is paused; it measures, and issues nothing until `tip resume`",
+        (_, true) => "the daemon is not paused, but it is set to observe, and so issues nothing",
+        _ => "the daemon is prefetching",
+    }
+}
+
+fn carry_out(call: Call, path: PathBuf, (pid, uid): (u32, u32), daemon: &Daemon) -> Result<Value> {
+    let Daemon { requests, reloader, metrics } = daemon;
     let viewer = if uid == 0 || uid == nix::unistd::geteuid().as_raw() {
         Viewer::Root
     } else {
@@ -127,37 +136,31 @@ fn obey(call: Call, path: PathBuf, (pid, uid): (u32, u32), daemon: &Daemon) -> R
         "only root may {} the daemon; use sudo",
         call.word()
     );
-    let metrics = *metrics;
     let answer = match call {
-        Call::Backlog => mailbox.ask(move |controller| json!(controller.hints.backlog(pid))),
+        Call::Backlog => requests.ask(|reply| Request::Backlog(pid, reply)).map(|is| json!(is)),
         Call::Remembered | Call::Warm => {
-            let remembered = mailbox.ask(move |controller| {
-                // Its reads are no sign of what programs want.
-                if call == Call::Warm && viewer == Viewer::Root {
-                    controller.tracer().map(|tracer| tracer.adopt(pid));
-                }
-                controller.remembered(&path, viewer)
-            });
-            remembered.map(|remembered| json!(remembered))
+            let loader = (call == Call::Warm && viewer == Viewer::Root).then_some(pid);
+            requests
+                .ask(|reply| Request::Remembered { path, viewer, loader, reply })
+                .map(|is| json!(is))
         }
-        Call::Forget => mailbox.ask(move |controller| json!(controller.forget_working_sets(&path, viewer))),
+        Call::Forget => {
+            requests.ask(|reply| Request::Forget(path, viewer, reply)).map(|is| json!(is))
+        }
         Call::Reload => Some(json!({ "done": reloader.reload()? })),
-        Call::Pause | Call::Resume => mailbox.ask(move |controller| {
-            controller.set_paused(call == Call::Pause);
-            json!({ "done": match (controller.paused, controller.observe) {
-                (true, _) => "the daemon is paused; it measures, and issues nothing until `tip resume`",
-                (_, true) => "the daemon is not paused, but it is set to observe, and so issues nothing",
-                _ => "the daemon is prefetching",
-            } })
-        }),
-        _ => mailbox.ask(move |controller| controller.status(metrics, viewer)).map(|status| json!(status)),
+        Call::Pause | Call::Resume => {
+            let paused = call == Call::Pause;
+            let observes = requests.ask(|reply| Request::SetPaused(paused, reply));
+            observes.map(|observes| json!({ "done": mode_in_words(paused, observes) }))
+        }
+        _ => requests.ask(|reply| Request::Status(*metrics, viewer, reply)).map(|is| json!(is)),
     };
     answer.context("the daemon is stopping, or stuck; restart it")
 }
 
 fn answer(mut caller: UnixStream, daemon: &Daemon) -> io::Result<()> {
-    caller.set_read_timeout(Some(PATIENCE))?;
-    caller.set_write_timeout(Some(PATIENCE))?;
+    caller.set_read_timeout(Some(TIMEOUT))?;
+    caller.set_write_timeout(Some(TIMEOUT))?;
     let peer = getsockopt(&caller, PeerCredentials)?;
     let request = read_request(&caller, |request| request.contains(&b'\n'))?;
     let call = Call::parse_about(&request)
@@ -169,7 +172,7 @@ fn answer(mut caller: UnixStream, daemon: &Daemon) -> io::Result<()> {
             )
         });
     let answer = call.and_then(|(call, path)| {
-        obey(call, OsString::from_vec(path).into(), (peer.pid() as u32, peer.uid()), daemon)
+        carry_out(call, OsString::from_vec(path).into(), (peer.pid() as u32, peer.uid()), daemon)
     });
     let answer = answer.unwrap_or_else(|error| json!({ "error": format!("{error:#}") }));
     caller.write_all(format!("{answer}\n").as_bytes())

@@ -1,88 +1,121 @@
-//! Hands the engine's plan to the workers, and their results back.
+//! Hands the engine's commands to a back end, and their ends back.
 
 use std::sync::Arc;
 
-use tip_engine::{Evicted, Extent, Fetched, Prefetch};
+use tip_ebpf::CgroupId;
+use tip_engine::{Extent, Load, Prefetch};
 
-use super::Controller;
-use crate::cache::{Payer, evict, fetch};
+use crate::activity::Activities;
+use crate::arrays::Arrays;
+use crate::backend::page_cache::PageCache;
+use crate::backend::{Backend, Completion, DryRun, Loads, Prefetches, Victims};
+use crate::shared::Shared;
 
 /// One thread issues this many requests in their sorted order. It also holds their files open.
 const JOB_REQUESTS: usize = 256;
 
-impl Controller {
-    /// Returns whether the engine may have more to ask at once.
-    pub(super) fn carry_out_plan(&mut self) -> bool {
-        let plan = self.engine.plan(self.now);
-        if self.issues_nothing() {
-            return self.pretend(&plan.evict, &plan.prefetch);
-        }
-        self.evict(&plan.evict);
-        // A probe's time is its own only if its thread has nothing else to issue.
-        let payer = |request: &Prefetch| self.memories.payer_of(request.stream);
-        let same_payer = |one: &Prefetch, other: &Prefetch| {
-            one.stream == other.stream
-                || payer(one).as_ref().map(Arc::as_ptr) == payer(other).as_ref().map(Arc::as_ptr)
-        };
-        for run in plan
-            .prefetch
-            .chunk_by(|one, other| !one.probe && !other.probe && same_payer(one, other))
-        {
-            run.chunks(JOB_REQUESTS).for_each(|requests| self.fetch(payer(&run[0]), requests));
-        }
-        false
+pub(super) struct Dispatcher {
+    page_cache: PageCache,
+    evicted_pages: u64,
+}
+
+impl Dispatcher {
+    pub fn new(page_cache: PageCache) -> Self {
+        Self { page_cache, evicted_pages: 0 }
     }
 
-    fn fetch(&self, payer: Payer, requests: &[Prefetch]) {
-        let placed = requests.iter().map(|request| (*request, self.names.get(request.extent.file)));
-        let requests: Vec<_> = placed.collect();
-        let (opener, mailbox) = (self.opener.clone(), self.mailbox.clone());
-        let holding = self.holding_devices();
-        self.cache_pool.run(move || {
-            fetch::fetch(&opener, &payer, &requests, &holding, |outcomes| {
-                mailbox.post(move |to| {
-                    outcomes.iter().for_each(|done| to.engine.fetched(to.now, done));
-                });
-            });
-        });
+    pub fn evicted_pages(&self) -> u64 {
+        self.evicted_pages
     }
 
-    fn evict(&mut self, victims: &[Extent]) {
-        if victims.is_empty() {
-            return;
-        }
-        let budgeted = self.engine.config().evicts;
-        let witness =
-            self.tracing.as_ref().filter(|_| !budgeted).map(|(tracer, _)| Arc::clone(tracer));
-        if !budgeted && witness.is_none() {
-            // Nothing tells whose pages these are.
-            self.pretend(victims, &[]);
-            return;
-        }
-        let files = victims.chunk_by(|one, other| one.file == other.file);
-        let files: Vec<_> = files.map(|run| (self.names.get(run[0].file), run.to_vec())).collect();
-        let (opener, mailbox) = (self.opener.clone(), self.mailbox.clone());
-        self.cache_pool.run(move || {
-            for (place, extents) in files {
-                let (outcomes, pages) =
-                    evict::evict(&opener, witness.as_deref(), place.as_deref(), &extents);
-                mailbox.post(move |to| {
-                    to.evicted_pages += pages;
-                    outcomes.iter().for_each(|outcome| to.engine.evicted(to.now, outcome));
-                });
+    /// Has the engine plan, and starts what it asks for. Returns whether it may have more to ask at once.
+    pub fn run(
+        &mut self,
+        shared: &mut Shared,
+        arrays: &Arrays,
+        activities: &mut Activities,
+    ) -> bool {
+        let (loads, plan) = (shared.engine.plan_loads(shared.now), shared.engine.plan(shared.now));
+        let dry = shared.mode.issues_nothing();
+        if dry {
+            for load in &loads {
+                activities
+                    .pretend_load(load, shared.engine.streaming_time(load.extent.file.device));
             }
-        });
+            plan.prefetch.iter().for_each(|request| activities.pretend(request.extent));
+        }
+        let backend: &mut dyn Backend = if dry { &mut DryRun } else { &mut self.page_cache };
+        let mut done = load(backend, shared, arrays, &loads);
+        done.extend(evict(backend, shared, &plan.evict));
+        done.extend(prefetch(backend, shared, arrays, &plan.prefetch));
+        let has_room = done.iter().any(|one| !matches!(one, Completion::Evicted(..)));
+        done.into_iter().for_each(|completion| self.complete(shared, completion));
+        has_room
     }
 
-    /// Answers the commands without carrying them out.
-    fn pretend(&mut self, victims: &[Extent], requests: &[Prefetch]) -> bool {
-        for &extent in victims {
-            self.engine.evicted(self.now, &Evicted { extent, kept: Vec::new(), dirty: false });
+    pub fn complete(&mut self, Shared { now, engine, .. }: &mut Shared, completion: Completion) {
+        match completion {
+            Completion::Fetched(all) => all.iter().for_each(|one| engine.fetched(*now, one)),
+            Completion::Loaded(load, pages) => engine.loaded(*now, &load, pages),
+            Completion::Evicted(all, pages) => {
+                self.evicted_pages += pages;
+                all.iter().for_each(|one| engine.evicted(*now, one));
+            }
         }
-        for &request in requests {
-            self.activities.pretend(request.extent);
-            self.engine.fetched(self.now, &Fetched::new(request, Some(0)));
-        }
-        !requests.is_empty()
     }
+}
+
+fn load(
+    backend: &mut dyn Backend,
+    shared: &Shared,
+    arrays: &Arrays,
+    loads: &[Load],
+) -> Vec<Completion> {
+    let key = |load: &Load| (load.extent.file, load.reader.cgroup);
+    let batches = loads.chunk_by(|one, other| key(one) == key(other)).map(|run| {
+        let (file, cgroup) = key(&run[0]);
+        Loads {
+            loads: run.to_vec(),
+            place: shared.names.get(file),
+            charged: shared.memory.target_in(CgroupId(cgroup)),
+            tagged: arrays.on_dm_tip().contains(&file.device),
+        }
+    });
+    batches.flat_map(|batch| backend.load(batch)).collect()
+}
+
+fn evict(backend: &mut dyn Backend, shared: &Shared, victims: &[Extent]) -> Vec<Completion> {
+    if victims.is_empty() {
+        return Vec::new();
+    }
+    let files = victims.chunk_by(|one, other| one.file == other.file);
+    let files = files.map(|run| (shared.names.get(run[0].file), run.to_vec())).collect();
+    match (shared.engine.config().evicts, shared.probes.tracer()) {
+        (true, _) => backend.evict(Victims { files, tracer: None }),
+        // Nothing tells whose pages these are.
+        (false, None) => DryRun.evict(Victims { files, tracer: None }),
+        (false, tracer) => backend.evict(Victims { files, tracer: tracer.cloned() }),
+    }
+}
+
+fn prefetch(
+    backend: &mut dyn Backend,
+    shared: &Shared,
+    arrays: &Arrays,
+    requests: &[Prefetch],
+) -> Vec<Completion> {
+    let charged = |request: &Prefetch| shared.memory.target_of(request.stream);
+    let same_target = |one: &Prefetch, other: &Prefetch| {
+        one.stream == other.stream
+            || charged(one).as_ref().map(Arc::as_ptr) == charged(other).as_ref().map(Arc::as_ptr)
+    };
+    // A probe's time is its own only if its thread has nothing else to issue.
+    let runs =
+        requests.chunk_by(|one, other| !one.probe && !other.probe && same_target(one, other));
+    let jobs = runs.flat_map(|run| run.chunks(JOB_REQUESTS)).map(|job| Prefetches {
+        requests: job.iter().map(|one| (*one, shared.names.get(one.extent.file))).collect(),
+        charged: charged(&job[0]),
+        tagged: arrays.on_dm_tip(),
+    });
+    jobs.flat_map(|job| backend.prefetch(job)).collect()
 }

@@ -1,36 +1,52 @@
-//! The loop: hear the kernel and the workers, ask the engine, hand out its commands.
+//! The loop that owns all of the daemon's state. It never waits for a disk.
+//!
+//! Each round takes the probes' events and then the other threads' [`Message`]s, passes each to the
+//! part that it concerns, has the engine plan, hands out its commands, and sleeps as [`Pace`] says.
 
-mod commands;
+mod dispatch;
+mod message;
 mod pace;
 mod upkeep;
 
-use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::os::fd::AsFd;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::mpsc::Receiver;
 use std::time::Instant;
 
 use anyhow::Result;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tip_ebpf::{Access, Event, Events, Report, Tracer};
-use tip_engine::{Config, DeviceId, Engine, Nanos, Response, StreamId, UserFile};
+use tip_ebpf::{Access, Event, Report, Tracer};
+use tip_engine::{
+    Config, DomainId, Engine, LoadSource, Nanos, PAGE_BYTES, Response, SourceId, StreamId, UserFile,
+};
 use tip_predict::Kind;
 
 use crate::activity::{Activities, Help};
-use crate::arrays::Arrays;
-use crate::cache::{Names, Opener, Place};
-use crate::direct::DirectReaders;
-use crate::guess::Guesses;
-use crate::hints::{self, Disclosures};
-use crate::log::Logged;
-use crate::mailbox::{Letter, MAX_LETTERS, Mailbox};
-use crate::memory::{Gauge, Memories};
-use crate::pool::Pool;
-use crate::regions::Regions;
-use crate::roots::Territory;
+use crate::arrays::{self, Arrays, Look, Surveys};
+use crate::backend::page_cache::PageCache;
+use crate::config::Settings;
+use crate::control::collect::Parts;
+use crate::control::request::Request;
+use crate::files::{Names, Opener, Place, Workers};
+use crate::hints::{Hints, PendingHint, Target};
+use crate::inference::Guesses;
+use crate::memory::{Gauge, MemoryDomains};
+use crate::params::pace::REACTION;
+use crate::params::threads::{FETCHING, OPENING};
+use crate::paths::coverage::Coverage;
+use crate::probes::Probes;
+use crate::regions::{Listing, Regions};
+use crate::shared::{Mode, Shared};
+use crate::sources::{HINTS, HINTS_NAME};
+use crate::status::{Status, Viewer};
+use crate::sys::channel::{Inbox, Sender};
 use crate::warm::Warm;
-use pace::{Pace, Round, Sleep};
+use crate::watcher::Change;
+use dispatch::Dispatcher;
+pub(crate) use message::{Command, Message, RunState};
+use pace::{Pace, Round};
 use upkeep::Upkeep;
 
 /// One round reads at most this many batches of events, which together exceed a full ring.
@@ -39,100 +55,73 @@ const DRAIN_EVENTS: usize = 1024;
 
 /// The settings of an engine that this loop drives.
 pub(crate) fn engine_for(config: Config) -> Engine {
-    Engine::new(Config { reaction: pace::REACTION, ..config })
+    Engine::new(Config { reaction: REACTION, ..config })
+}
+
+/// The parts that only a daemon has.
+struct Learning {
+    guesses: Guesses,
+    regions: Regions,
+    warm: Warm,
 }
 
 pub(crate) struct Controller {
-    pub engine: Engine,
-    pub now: Nanos,
-    pub names: Names,
-    pub hints: Disclosures,
-    /// `None` in an embedded controller.
-    pub guesses: Option<Guesses>,
-    /// So is this.
-    pub warm: Option<Warm>,
-    pub regions: Regions,
-    pub direct_readers: DirectReaders,
-    pub arrays: Arrays,
-    pub surveyed_at: Nanos,
-    pub memories: Memories,
-    pub opener: Opener,
-    pub mailbox: Mailbox,
-    pub path_pool: Pool,
-    pub territory: Arc<Territory>,
-    pub activities: Activities,
-    /// With either of these it issues nothing.
-    pub observe: bool,
-    pub paused: bool,
-    pub sources_off: Vec<&'static str>,
-    pub max_prefetch_rate: Option<u64>,
-    pub reload_failed: bool,
-    /// The paths to manage that do not exist now.
-    pub missing_paths: Vec<std::path::PathBuf>,
-    pub evicted_pages: u64,
-    pub stopping: bool,
-    /// The devices of an embedded controller's files, or `None` once one cannot be traced.
-    traceable: Option<BTreeSet<DeviceId>>,
-    tracing: Option<(Arc<Tracer>, Events)>,
-    cache_pool: Pool,
+    shared: Shared,
+    hints: Hints,
+    learning: Option<Learning>,
+    activities: Activities,
+    arrays: Arrays,
+    dispatcher: Dispatcher,
     upkeep: Upkeep,
-    /// The streams of the read in hand. This saves an allocation for each.
-    read_streams: Vec<StreamId>,
     pace: Pace,
-    inbox: Receiver<Letter>,
+    workers: Workers,
+    sender: Sender<Message>,
+    inbox: Inbox<Message>,
     epoll: Epoll,
     started: Instant,
+    /// The streams of the read in hand. This saves an allocation for each.
+    read_streams: Vec<StreamId>,
 }
 
+/// Starting and stopping.
 impl Controller {
     /// `gauge` measures the engine's first domain. The pools have at most `threads` together.
     pub fn new(
         engine: Engine,
         gauge: Gauge,
         opener: Opener,
-        mail: (Mailbox, Receiver<Letter>),
+        (sender, inbox): (Sender<Message>, Inbox<Message>),
         threads: usize,
     ) -> Result<Self> {
-        // Each request in flight may hold a file of its own open.
+        // Each request in request may hold a file of its own open.
         let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
         setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
-        let mut controller = Self {
-            engine,
-            now: Nanos(0),
-            names: Names::default(),
-            hints: Disclosures::default(),
-            guesses: None,
-            warm: None,
-            regions: Regions::default(),
-            arrays: Arrays::new(),
-            surveyed_at: Nanos(0),
-            memories: Memories::new(gauge, opener.tracer().is_some()),
-            direct_readers: DirectReaders::default(),
+        let memory = MemoryDomains::new(gauge, opener.tracer().is_some());
+        let workers = Workers::new(opener.clone(), (threads / 2).clamp(1, OPENING));
+        let page_cache = PageCache::new(
             opener,
-            mailbox: mail.0,
-            path_pool: Pool::new("tip-open", (threads / 2).clamp(1, 96)),
-            territory: Arc::default(),
+            (threads / 2).clamp(1, FETCHING),
+            sender.map(Message::Completed),
+        );
+        let (mode, names, probes) = (Mode::default(), Names::default(), Probes::default());
+        let mut controller = Self {
+            shared: Shared { now: Nanos(0), mode, engine, names, memory, probes },
+            hints: Hints::new(workers.clone(), sender.map(Message::Resolved)),
+            learning: None,
             activities: Activities::default(),
-            observe: false,
-            paused: false,
-            sources_off: Vec::new(),
-            max_prefetch_rate: None,
-            reload_failed: false,
-            missing_paths: Vec::new(),
-            evicted_pages: 0,
-            stopping: false,
-            traceable: Some(BTreeSet::new()),
-            tracing: None,
-            cache_pool: Pool::new("tip-fetch", (threads / 2).clamp(1, 128)),
-            upkeep: Upkeep::default(),
-            read_streams: Vec::new(),
+            arrays: Arrays::default(),
+            dispatcher: Dispatcher::new(page_cache),
+            upkeep: Upkeep::new(workers.clone(), sender.map(Message::Census)),
             pace: Pace::default(),
-            inbox: mail.1,
+            workers,
+            sender,
+            inbox,
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             started: Instant::now(),
+            read_streams: Vec::new(),
         };
-        controller.wake_on(&*controller.mailbox.bell)?;
-        controller.watch_memory();
+        controller.wake_on(&controller.inbox)?;
+        controller.shared.placement().measure();
         Ok(controller)
     }
 
@@ -140,84 +129,106 @@ impl Controller {
         self.epoll.add(source, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))
     }
 
-    pub fn tracer(&self) -> Option<&Tracer> {
-        self.tracing.as_ref().map(|(tracer, _)| &**tracer)
+    pub fn attach(&mut self, tracer: &Arc<Tracer>) -> Result<()> {
+        self.wake_on(&**tracer)?;
+        self.shared.probes.attach(tracer)
     }
 
-    pub fn issues_nothing(&self) -> bool {
-        self.observe || self.paused
-    }
-
-    pub fn can_trace(&self) -> bool {
-        self.traceable.is_some()
-    }
-
-    /// Starts taking a tracer's events, unless they would miss some of the hinted files.
-    pub fn attach(&mut self, tracer: Arc<Tracer>) -> Result<()> {
-        if let Some(devices) = &self.traceable {
-            devices.iter().try_for_each(|device| tracer.watch(*device))?;
-            self.wake_on(&*tracer)?;
-            self.tracing = Some((Arc::clone(&tracer), Events::new(&tracer)?));
-        }
+    /// Starts the predictors and the loading of regions, with what was learned before.
+    pub fn start_learning(&mut self, history: PathBuf) -> std::io::Result<()> {
+        let (workers, sender) = (&self.workers, &self.sender);
+        self.learning = Some(Learning {
+            warm: Warm::open(&history, workers.clone(), sender.map(Message::InUse)),
+            regions: Regions::new(workers.clone(), sender.map(Message::Listed)),
+            guesses: Guesses::start(
+                workers.opener().clone(),
+                history,
+                sender.map(Message::Guessed),
+            )?,
+        });
         Ok(())
     }
 
-    /// Has a device traced. If it cannot be, none is: a stream needs all of its reads or none.
-    pub fn watch(&mut self, device: DeviceId, traceable: bool) {
-        let new = self.traceable.as_mut().is_some_and(|devices| devices.insert(device));
-        let watched = |tracer: &Tracer| tracer.watch(device).or_debug("tracing stops").is_some();
-        if new && !(traceable && self.tracer().is_none_or(watched)) {
-            (self.traceable, self.tracing) = (None, None);
-        }
-    }
-
+    /// Runs until [`Message::Stop`].
     pub fn run(&mut self) {
-        let (mut events, mut letters) = (Vec::new(), Vec::new());
-        while !self.stopping {
-            // A worker's letter may rely on a name that it has just caused to be put in the ring.
-            letters.extend(self.inbox.try_iter().take(MAX_LETTERS));
-            let heard = self.hear_kernel(&mut events);
-            self.now = self.started.elapsed().into();
-            let more_mail = letters.len() == MAX_LETTERS;
-            letters.drain(..).for_each(|letter| letter(self));
-            self.feed_predictors();
-            self.open_paths();
-            self.watch_memory();
-            let more_work = self.carry_out_loads() | self.carry_out_plan();
-            self.keep_up();
-
-            let Sleep { millis, wake_bytes, wake_stalls } = self.pace.after(Round {
-                heard,
-                unfinished: more_mail || more_work,
-                rationed: self.engine.is_rationed(),
-                following: !self.hints.is_empty()
-                    || self.engine.config().evicts
-                    || self.engine.is_scanning()
-                    || self.guesses.as_ref().is_some_and(Guesses::has_loops),
-                guessing: self.guesses.as_ref().is_some_and(Guesses::has_streams),
-            });
-            if let Some(tracer) = self.tracer() {
-                wake_bytes.inspect(|bytes| tracer.wake_at(*bytes));
-                wake_stalls.inspect(|stalls| tracer.wake_after_stalls(*stalls));
+        let (mut events, mut messages) = (Vec::new(), Vec::new());
+        loop {
+            // A message may rely on a name that its sender has just caused to be put in the ring.
+            let more_messages = self.inbox.take(&mut messages);
+            let heard = self.take_events(&mut events);
+            self.shared.now = self.started.elapsed().into();
+            let stopping = messages.iter().any(|message| matches!(message, Message::Stop));
+            messages.drain(..).for_each(|message| self.take_message(message));
+            if stopping {
+                return;
             }
-            if !self.stopping {
-                // Only a signal can fail it, and then the next round merely comes early.
-                let _ = self.epoll.wait(&mut [EpollEvent::empty(); 2], millis);
-            }
+            let more_work = self.act();
+            self.sleep(heard, more_messages || more_work);
         }
     }
 
+    /// Saves what has been learned.
+    pub fn finish(self) {
+        // With the inbox closed, the predictors cannot be left waiting for room in it.
+        drop(self.inbox);
+        if let Some(Learning { guesses, mut warm, .. }) = self.learning {
+            guesses.stop();
+            warm.save();
+        }
+    }
+
+    /// Returns whether the engine may have more to ask at once.
+    fn act(&mut self) -> bool {
+        let shared = &mut self.shared;
+        self.hints.open_paths(shared);
+        shared.placement().measure();
+        self.learning.iter_mut().for_each(|learning| learning.guesses.flush(&shared.engine));
+        let more_work = self.dispatcher.run(shared, &self.arrays, &mut self.activities);
+        if self.upkeep.is_due(shared.now) {
+            self.activities.age();
+            self.learning.iter_mut().for_each(|learning| learning.warm.keep_up(shared));
+            self.upkeep.run(shared, &mut self.hints);
+        }
+        more_work
+    }
+
+    fn sleep(&mut self, heard: bool, unfinished: bool) {
+        let (engine, guesses) =
+            (&self.shared.engine, self.learning.as_ref().map(|all| &all.guesses));
+        let guessing = guesses.is_some_and(Guesses::has_streams);
+        let sleep = self.pace.after(Round {
+            heard,
+            unfinished,
+            rate_capped: engine.is_rationed(),
+            following: !self.hints.is_empty()
+                || engine.config().evicts
+                || engine.is_scanning()
+                || guesses.is_some_and(Guesses::has_loops),
+            guessing,
+        });
+        if let Some(tracer) = self.shared.probes.tracer() {
+            tracer.set_exact(guessing || self.shared.memory.any_owned(engine));
+            tracer.wake_at(sleep.wake_bytes);
+            tracer.wake_after_stalls(sleep.wake_stalls);
+        }
+        // Only a signal can fail it, and then the next round merely comes early.
+        let _ = self.epoll.wait(&mut [EpollEvent::empty(); 2], sleep.millis);
+    }
+}
+
+/// The probes' events.
+impl Controller {
     /// Handles all that is in the ring, and returns whether there was anything.
-    fn hear_kernel(&mut self, events: &mut Vec<Event>) -> bool {
+    fn take_events(&mut self, events: &mut Vec<Event>) -> bool {
         let mut heard = false;
         for _ in 0..DRAIN_BATCHES {
-            let Some((_, ring)) = &mut self.tracing else { break };
+            let Some(ring) = self.shared.probes.ring() else { break };
             let emptied = ring.drain(events, DRAIN_EVENTS);
             let waits = ring.metadata_waits();
             heard |= !events.is_empty() || !waits.is_empty();
-            self.now = self.started.elapsed().into();
-            waits.iter().for_each(|wait| self.activities.note_metadata_wait(self.now, wait));
-            events.drain(..).for_each(|event| self.handle(event));
+            self.shared.now = self.started.elapsed().into();
+            waits.iter().for_each(|wait| self.activities.note_metadata_wait(self.shared.now, wait));
+            events.drain(..).for_each(|event| self.take_event(event));
             if emptied {
                 break;
             }
@@ -225,69 +236,237 @@ impl Controller {
         heard
     }
 
-    fn hear_read(&mut self, mut access: Access) {
-        access.read.domain = self.domain_of(access.cgroup, access.pid);
-        if !access.read.missed && !access.read.prefetched && access.report != Report::Recalled {
-            self.note_hit(UserFile { uid: access.uid, file: access.read.extent.file });
-        }
-        let disclosed = access.owner.and_then(|owner| self.hints.stream_of(owner));
-        // The hints may be for a child that runs in another cgroup.
-        if let Some(stream) = disclosed.filter(|_| access.read.missed || access.read.prefetched) {
-            self.lodge(stream, access.cgroup, access.pid);
-        }
-        let (read, streams) = (&access.read, &mut self.read_streams);
-        streams.clear();
-        if access.report != Report::Sampled {
-            streams.extend(disclosed);
-            self.guesses
-                .iter()
-                .for_each(|guesses| guesses.streams_for(access.pid, read.extent.file, streams));
-        }
-        if access.report == Report::Sampled {
-            self.engine.read(self.now, &[], read);
-            return;
-        }
-        self.pace.hear(read);
-        let streams = &self.read_streams;
-        let in_doubt = streams.iter().any(|stream| self.engine.is_in_doubt(*stream));
-        let mut source = None;
-        if access.report == Report::Recalled {
-            self.engine.recall(self.now, streams, read);
-        } else {
-            source = self.engine.read(self.now, streams, read);
-            if access.folio_shift > 0 && !self.engine.config().evicts {
-                self.engine.inserted(self.now, read.extent, access.folio_shift);
+    fn take_event(&mut self, event: Event) {
+        let (now, shared) = (self.shared.now, &mut self.shared);
+        match event {
+            Event::Read(access) => self.take_read(access),
+            Event::Direct { pid, uid, name } => self.activities.note_direct(now, pid, uid, name),
+            Event::Inserted(folio) => shared.engine.inserted(now, folio, folio.pages.ilog2() as u8),
+            Event::Removed(extent) => shared.engine.removed(extent),
+            Event::Exit(pid) => self.hints.forget(shared, pid),
+            Event::Name { file, root, path } => {
+                if let Some(path) = shared.mode.paths.path(root, &path) {
+                    shared.names.set(now, file, Place { path: path.into(), holder: None });
+                }
             }
-        }
-        if (read.missed || read.prefetched) && self.guesses.is_some() {
-            let in_burst = disclosed.is_some_and(|stream| self.engine.comes_in_bursts(stream));
-            // These streams reach to the end of what their readers want.
-            let known = [hints::SOURCE, Kind::Loop.id()].map(Some).contains(&source) && !in_burst;
-            let response =
-                if known { Response::default() } else { self.hear_cold_read(&access, in_burst) };
-            self.note_activity(&access, Help { source, in_doubt, response });
-        }
-        let undisclosed = source != Some(hints::SOURCE) && access.pid != 0;
-        if let Some(guesses) = self.guesses.as_mut().filter(|_| undisclosed) {
-            guesses.hear(access, &self.names, &self.memories);
+            Event::Hint(call) => self.hints.take_call(shared, *call),
         }
     }
 
-    fn handle(&mut self, event: Event) {
-        match event {
-            Event::Read(access) => self.hear_read(access),
-            Event::Direct { pid, uid, name } => self.direct_readers.note(self.now, pid, uid, name),
-            Event::Inserted(folio) => {
-                self.engine.inserted(self.now, folio, folio.pages.ilog2() as u8);
+    /// A read goes to the engine's streams, then if it needed the disk to the regions and the
+    /// accounts, and last to the predictors.
+    fn take_read(&mut self, mut access: Access) {
+        access.read.domain = self.shared.placement().domain_of(access.cgroup, access.pid);
+        let cold = access.read.missed || access.read.prefetched;
+        if let Some(learning) =
+            self.learning.as_mut().filter(|_| !cold && access.report != Report::Recalled)
+        {
+            let reader = UserFile { uid: access.uid, file: access.read.extent.file };
+            learning.warm.note_hit(&self.shared, reader);
+        }
+        if access.report == Report::Sampled {
+            self.shared.engine.read(self.shared.now, &[], &access.read);
+            return;
+        }
+        self.pace.hear(&access.read);
+        let disclosed = access.owner.and_then(|owner| self.hints.stream_of(owner));
+        if let Some(stream) = disclosed.filter(|_| cold) {
+            // The hints may be for a child that runs in another cgroup.
+            self.shared.placement().assign_cgroup(stream, access.cgroup, access.pid);
+        }
+        let (source, in_doubt) = self.follow_streams(&access, disclosed);
+        let (Some(Learning { guesses, regions, warm }), shared) =
+            (&mut self.learning, &mut self.shared)
+        else {
+            return;
+        };
+        if cold {
+            let (extent, mut response) = (access.read.extent, Response::default());
+            let in_burst = disclosed.is_some_and(|stream| shared.engine.comes_in_bursts(stream));
+            // These streams reach to the end of what their readers want.
+            if in_burst || ![HINTS, Kind::Loop.id()].map(Some).contains(&source) {
+                let as_loaded =
+                    shared.mode.issues_nothing() && self.activities.would_be_loaded(extent);
+                response = regions.cold_read(shared, &access, in_burst, as_loaded);
+                warm.cold_read(shared, access.uid, extent, &response);
             }
-            Event::Removed(extent) => self.engine.removed(extent),
-            Event::Exit(pid) => self.forget_hints(pid),
-            Event::Name { file, root, path } => {
-                if let Some(path) = self.territory.path(root, &path) {
-                    self.names.set(self.now, file, Place { path: path.into(), holder: None });
+            self.activities.note_read(
+                shared,
+                &self.arrays,
+                &access,
+                Help { source, in_doubt, response },
+            );
+        }
+        if source != Some(HINTS) && access.pid != 0 {
+            guesses.hear(shared, access);
+        }
+    }
+
+    /// Returns the source that had foreseen a read, and whether a guess about its reader is in doubt.
+    fn follow_streams(
+        &mut self,
+        access: &Access,
+        disclosed: Option<StreamId>,
+    ) -> (Option<SourceId>, bool) {
+        let (Shared { now, engine, .. }, streams) = (&mut self.shared, &mut self.read_streams);
+        streams.clear();
+        streams.extend(disclosed);
+        if let Some(learning) = &self.learning {
+            learning.guesses.streams_for(access.pid, access.read.extent.file, streams);
+        }
+        let in_doubt = streams.iter().any(|stream| engine.is_in_doubt(*stream));
+        if access.report == Report::Recalled {
+            engine.recall(*now, streams, &access.read);
+            return (None, in_doubt);
+        }
+        let source = engine.read(*now, streams, &access.read);
+        // An engine that evicts has heard of the insertion itself.
+        if access.folio_shift > 0 && !engine.config().evicts {
+            engine.inserted(*now, access.read.extent, access.folio_shift);
+        }
+        (source, in_doubt)
+    }
+}
+
+/// Other threads' messages.
+impl Controller {
+    fn take_message(&mut self, message: Message) {
+        let (shared, learning) = (&mut self.shared, self.learning.as_mut());
+        match message {
+            Message::Completed(completion) => self.dispatcher.complete(shared, completion),
+            Message::Resolved(paths) => self.hints.paths_opened(shared, paths),
+            Message::Guessed(update) => {
+                _ = learning.map(|all| all.guesses.take_update(shared, update))
+            }
+            Message::Listed(Listing(asked, files)) => {
+                shared.engine.listed(shared.now, &asked, files)
+            }
+            Message::InUse(found) => _ = learning.map(|all| all.warm.take_found(found)),
+            Message::Census(census) => self.upkeep.take_census(shared, census),
+            Message::Disks(Look(surveys, next)) => {
+                self.take_surveys(surveys);
+                next.send(arrays::devices_of(&self.shared.mode.paths));
+            }
+            Message::Changed(Change::Paths(coverage, reply)) => {
+                let tops = coverage.territory.tops();
+                let told = shared.probes.tracer().map_or(Ok(()), |tracer| tracer.set_roots(&tops));
+                reply.send(told.map(|()| self.manage(&coverage)));
+            }
+            Message::Changed(Change::Settings(settings, reply)) => {
+                self.apply(&settings);
+                reply.send(());
+            }
+            Message::Changed(Change::ReloadFailed(failed)) => shared.mode.reload_failed = failed,
+            Message::Request(request) => self.answer(request),
+            Message::Command(command) => self.carry_out(command),
+            Message::Ping(reply) => reply.send(()),
+            Message::Stop => {}
+        }
+    }
+
+    pub fn take_surveys(&mut self, surveys: Surveys) {
+        self.arrays.update(self.shared.now, &mut self.shared.engine, surveys);
+    }
+
+    pub fn manage(&mut self, coverage: &Coverage) {
+        self.shared.mode.paths = Arc::new(coverage.territory.clone());
+        self.shared.mode.missing_paths.clone_from(&coverage.missing);
+        self.upkeep.take_census_soon();
+    }
+
+    /// Takes the settings that can change while it runs.
+    pub fn apply(&mut self, settings: &Settings) {
+        let Shared { mode, engine, .. } = &mut self.shared;
+        mode.observe = settings.observe;
+        mode.sources_off.clone_from(&settings.sources_off);
+        mode.max_prefetch_rate = settings.max_prefetch_rate.map(|rate| rate.as_u64());
+        engine.set_max_rate(mode.max_prefetch_rate.map(|bytes| bytes as f64 / PAGE_BYTES as f64));
+        for source in LoadSource::ALL {
+            engine.allow_loads(*source, !mode.is_off(source.name()));
+        }
+        let no_hints = mode.is_off(HINTS_NAME);
+        self.hints.forget_if(&mut self.shared, |_| no_hints);
+        self.follow_mode();
+    }
+
+    fn follow_mode(&mut self) {
+        self.learning.iter_mut().for_each(|learning| learning.guesses.steer(&mut self.shared));
+        // The victims of a daemon that issued nothing are still cached.
+        self.upkeep.take_census_soon();
+    }
+
+    fn answer(&mut self, request: Request) {
+        let warm = self.learning.as_mut().map(|learning| &mut learning.warm);
+        match request {
+            Request::Status(metrics, viewer, reply) => reply.send(self.status(metrics, viewer)),
+            Request::Backlog(pid, reply) => reply.send(self.hints.backlog(pid)),
+            Request::Remembered { path, viewer, loader, reply } => {
+                self.shared.probes.tracer().zip(loader).map(|(tracer, pid)| tracer.adopt(pid));
+                reply.send(warm.map(|warm| warm.remembered(&path, viewer)).unwrap_or_default());
+            }
+            Request::Forget(path, viewer, reply) => {
+                reply.send(warm.map_or(0, |warm| warm.forget(&path, viewer)))
+            }
+            Request::SetPaused(paused, reply) => {
+                if std::mem::replace(&mut self.shared.mode.paused, paused) != paused {
+                    tracing::info!("{}", if paused { "paused" } else { "resumed" });
+                    self.follow_mode();
+                }
+                reply.send(self.shared.mode.observe);
+            }
+        }
+    }
+
+    pub fn status(&self, metrics: Option<SocketAddr>, viewer: Viewer) -> Status {
+        let parts = Parts {
+            shared: &self.shared,
+            hints: &self.hints,
+            guesses: self.learning.as_ref().map(|learning| &learning.guesses),
+            warm: self.learning.as_ref().map(|learning| &learning.warm),
+            arrays: &self.arrays,
+            activities: &self.activities,
+            evicted_pages: self.dispatcher.evicted_pages(),
+        };
+        parts.status(metrics, viewer)
+    }
+
+    fn carry_out(&mut self, command: Command) {
+        let (pid, shared) = (std::process::id(), &mut self.shared);
+        match command {
+            Command::Disclose(hints) => {
+                for (path, pattern) in hints {
+                    self.hints.take(
+                        shared,
+                        pid,
+                        0,
+                        PendingHint { target: Target::Path { path, caller: None }, pattern },
+                    );
                 }
             }
-            Event::Hint(call) => self.take_hint_call(*call),
+            Command::Cancel => self.hints.forget(shared, pid),
+            Command::Advance(bytes, reply) => {
+                if let (Some(stream), None) = (self.hints.stream_of(pid), shared.probes.tracer()) {
+                    shared.engine.advance(shared.now, stream, bytes);
+                }
+                reply.send(self.run_state());
+            }
+            Command::Inspect(reply) => reply.send(self.run_state()),
+            Command::Attach(tracer, reply) => reply.send(self.attach(&tracer)),
+        }
+    }
+
+    fn run_state(&self) -> RunState {
+        let (Shared { engine, probes, .. }, opening) = (&self.shared, self.hints.is_opening());
+        let stream = self.hints.stream_of(std::process::id());
+        RunState {
+            traced: probes.tracer().is_some(),
+            opening,
+            worth_tracing: probes.can_trace()
+                && stream.is_some_and(|stream| opening || engine.has_unfetched(stream)),
+            too_large: engine.holds(DomainId::FIRST),
+            prefetched_pages: engine.tally(HINTS).prefetched,
+            sampling: engine.sampling(DomainId::FIRST),
+            limit_pages: engine.domain_report(DomainId::FIRST).memory.limit,
         }
     }
 }

@@ -1,23 +1,16 @@
-//! How long the loop sleeps. Each waking takes a processor from the programs that tip is to help.
+//! When the loop wakes. The probes wake it for what cannot wait, and a timer collects the rest. Each
+//! waking takes a processor from the programs that tip is to help.
+//!
+//! | While | The probes wake it | The timer does after |
+//! |---|---|---|
+//! | Nothing happens | At the first event | 1 s |
+//! | Readers miss, and nothing is being followed | At each miss, and more seldom the longer that leads nowhere | 20 ms |
+//! | A guess is being followed | After a few stalls, or a few dozen reads | 1 ms |
+//! | Hints, a scan or a fixed cache size are | At each stall of a reader that has hints | 1 ms |
 
 use tip_engine::{Nanos, Read};
 
-/// How often the ring is read while hints or guesses are being followed.
-const BUSY_POLL_MS: u16 = 1;
-/// The same while events only feed the estimates.
-const SLOW_POLL_MS: u16 = 20;
-const IDLE_POLL_MS: u16 = 1000;
-/// While nothing is being followed, a reader may miss this often between two polls.
-const MISSES_PER_POLL: u64 = 4;
-/// Each run of this many rounds with nothing to follow adds a millisecond to the shortest poll.
-const ROUNDS_PER_MS: u16 = 16;
-/// A ring that holds this much wakes the loop early.
-const WAKE_BYTES: u64 = 1 << 19;
-/// The same while guesses are shallow enough for a fast reader to use them up within a poll.
-const GUESSING_WAKE_BYTES: u64 = 4 << 10;
-
-/// How long the loop may take to hear of a read that it is following.
-pub(super) const REACTION: Nanos = Nanos::millis(BUSY_POLL_MS as u64);
+use crate::params::pace::*;
 
 /// What one turn of the loop found.
 #[derive(Default)]
@@ -27,29 +20,27 @@ pub(super) struct Round {
     /// There is more to do at once.
     pub unfinished: bool,
     /// Prefetches wait for the cap on their rate.
-    pub rationed: bool,
+    pub rate_capped: bool,
     /// Hits matter too, because programs have hints or the engine evicts.
     pub following: bool,
     pub guessing: bool,
 }
 
-/// How long to sleep, and what should cut that short, where that has changed.
+/// How long to sleep, and what cuts that short.
 pub(super) struct Sleep {
     pub millis: u16,
     /// A ring that holds this much.
-    pub wake_bytes: Option<u64>,
-    /// This many reads that wait for the disk.
-    pub wake_stalls: Option<u64>,
+    pub wake_bytes: u64,
+    /// This many reads that wait for the disk, unless it is 0.
+    pub wake_stalls: u64,
 }
 
 #[derive(Default)]
 pub(super) struct Pace {
-    /// This round had a read that needed the disk.
+    /// This round had a read that needed the disk, and one that waited for it.
     cold: bool,
-    /// Its reads that waited, and how long they did in all.
-    stalls: u64,
-    stalled: Nanos,
-    /// The next event wakes the loop.
+    stalled: bool,
+    /// The round before had no event, so the next one wakes the loop.
     armed: bool,
     /// Rounds with stalls since the loop was last idle, or following something. One without halves it.
     fruitless: u16,
@@ -58,39 +49,33 @@ pub(super) struct Pace {
 impl Pace {
     pub fn hear(&mut self, read: &Read) {
         self.cold |= read.missed || read.prefetched;
-        self.stalls += u64::from(read.stall > Nanos(0));
-        self.stalled = self.stalled + read.stall;
+        self.stalled |= read.stall > Nanos(0);
     }
 
     pub fn after(&mut self, round: Round) -> Sleep {
-        let Self { cold, stalls, stalled, armed, fruitless } =
+        let Self { cold, stalled, armed, fruitless } =
             std::mem::replace(self, Self { armed: !round.heard, ..Self::default() });
-        let guessing = cold && round.guessing;
-        let sleep = |millis, wake_bytes| Sleep { millis, wake_bytes, wake_stalls: None };
-        let mut sleep = if !round.heard && armed {
-            sleep(IDLE_POLL_MS, None)
+        let (mut millis, wake_bytes, wake_stalls) = if !round.heard && armed {
+            (IDLE_POLL_MS, 0, 0)
         } else if !round.heard {
             self.fruitless = fruitless;
             // An event may come just before the ring is armed, so look once more.
-            sleep(BUSY_POLL_MS, Some(0))
-        } else if guessing || round.following {
-            sleep(BUSY_POLL_MS, Some(if guessing { GUESSING_WAKE_BYTES } else { WAKE_BYTES }))
-        } else if let Some(nanos) = stalled.0.saturating_mul(MISSES_PER_POLL).checked_div(stalls) {
-            self.fruitless = fruitless.saturating_add(1);
-            let shortest = (BUSY_POLL_MS + fruitless / ROUNDS_PER_MS).min(SLOW_POLL_MS / 2);
-            let millis = (nanos / 1_000_000).clamp(shortest.into(), SLOW_POLL_MS.into());
-            sleep(millis as u16, Some(WAKE_BYTES))
+            (BUSY_POLL_MS, 0, 0)
+        } else if cold && round.guessing {
+            (BUSY_POLL_MS, GUESSING_WAKE_BYTES, GUESSING_WAKE_STALLS)
+        } else if round.following {
+            (BUSY_POLL_MS, WAKE_BYTES, 0)
         } else {
-            self.fruitless = fruitless / 2;
-            // A scan that began now could miss hundreds of times on a fast disk before the next poll.
-            Sleep { wake_stalls: Some(MISSES_PER_POLL), ..sleep(SLOW_POLL_MS, Some(WAKE_BYTES)) }
+            let most = MAX_WAKE_STALLS.ilog2() as u16 * ROUNDS_PER_DOUBLING;
+            self.fruitless = if stalled { (fruitless + 1).min(most) } else { fruitless / 2 };
+            (SLOW_POLL_MS, WAKE_BYTES, 1 << (self.fruitless / ROUNDS_PER_DOUBLING))
         };
         if round.unfinished {
-            sleep.millis = 0;
-        } else if round.rationed {
-            sleep.millis = sleep.millis.min(SLOW_POLL_MS);
+            millis = 0;
+        } else if round.rate_capped {
+            millis = millis.min(SLOW_POLL_MS);
         }
-        sleep
+        Sleep { millis, wake_bytes, wake_stalls }
     }
 }
 
@@ -98,24 +83,23 @@ impl Pace {
 mod tests {
     use super::*;
 
-    /// A round with events but nothing to follow, in which `stalls` reads waited 50 µs each.
-    fn round(pace: &mut Pace, stalls: u64) -> (u16, Option<u64>) {
-        (pace.stalls, pace.stalled) = (stalls, Nanos(stalls * 50_000));
-        let sleep = pace.after(Round { heard: true, ..Round::default() });
-        (sleep.millis, sleep.wake_stalls)
+    /// The stalls that wake the loop after a round with events but nothing to follow.
+    fn round(pace: &mut Pace, stalled: bool) -> u64 {
+        pace.stalled = stalled;
+        pace.after(Round { heard: true, ..Round::default() }).wake_stalls
     }
 
     #[test]
     fn misses_that_lead_nowhere_are_heard_less_often_until_they_pause() {
         let mut pace = Pace::default();
-        assert_eq!(round(&mut pace, 20), (BUSY_POLL_MS, None));
+        assert_eq!(round(&mut pace, true), 1);
         for _ in 0..1000 {
-            round(&mut pace, 20);
+            round(&mut pace, true);
         }
-        assert_eq!(round(&mut pace, 20), (SLOW_POLL_MS / 2, None));
-        for _ in 0..16 {
-            assert_eq!(round(&mut pace, 0), (SLOW_POLL_MS, Some(MISSES_PER_POLL)));
+        assert_eq!(round(&mut pace, true), MAX_WAKE_STALLS);
+        for _ in 0..4 {
+            round(&mut pace, false);
         }
-        assert_eq!(round(&mut pace, 20), (BUSY_POLL_MS, None));
+        assert_eq!(round(&mut pace, true), 1);
     }
 }

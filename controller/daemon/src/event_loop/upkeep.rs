@@ -1,19 +1,26 @@
-//! What the controller does now and then, to stay small and true to the kernel.
+//! What the loop does now and then, to stay small and true to the kernel.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use tip_engine::Nanos;
+use tip_engine::{Extent, Nanos};
 
-use super::Controller;
-use crate::cache::census;
+use crate::files::{Workers, census};
+use crate::hints::Hints;
+use crate::params::upkeep::{CENSUS_INTERVAL, INTERVAL};
+use crate::shared::Shared;
+use crate::sys::channel::{Reply, Sender};
 
-const INTERVAL: Nanos = Nanos::millis(3000);
-/// A census walks every managed file, so lost events cause at most one in this time.
-const CENSUS_INTERVAL: Nanos = Nanos::millis(60_000);
+/// What a census has found.
+pub(crate) enum Census {
+    /// It waits until they have been taken.
+    Cached(Vec<Extent>, Reply<()>),
+    End,
+}
 
-#[derive(Default)]
 pub(super) struct Upkeep {
+    workers: Workers,
+    census: Sender<Census>,
     due: Nanos,
     census_due: Nanos,
     /// The count of lost events at the last upkeep, and when the last census began.
@@ -21,48 +28,54 @@ pub(super) struct Upkeep {
     lost_at_census: Option<u64>,
 }
 
-impl Controller {
-    pub(crate) fn take_census_soon(&mut self) {
-        self.upkeep.lost_at_census = None;
+impl Upkeep {
+    pub fn new(workers: Workers, census: Sender<Census>) -> Self {
+        Self { workers, census, due: Nanos(0), census_due: Nanos(0), lost: 0, lost_at_census: None }
     }
 
-    pub(super) fn keep_up(&mut self) {
-        if self.now < self.upkeep.due {
-            return;
-        }
-        self.upkeep.due = self.now + INTERVAL;
-        self.activities.age();
-        self.keep_up_working_sets();
-        let swept = self.names.is_cluttered();
+    pub fn take_census_soon(&mut self) {
+        self.lost_at_census = None;
+    }
+
+    pub fn is_due(&self, now: Nanos) -> bool {
+        now >= self.due
+    }
+
+    pub fn run(&mut self, shared: &mut Shared, hints: &mut Hints) {
+        self.due = shared.now + INTERVAL;
+        let swept = shared.names.needs_sweep();
         if swept {
-            self.names.sweep(self.now, &self.engine.files());
+            shared.names.sweep(shared.now, &shared.engine.files());
         }
-        let Some(tracer) = self.tracer() else { return };
+        let Some(tracer) = shared.probes.tracer() else { return };
         tracer.recheck_files();
         if swept {
             tracer.resend_names();
         }
         let lost = tracer.counters().lost_events;
-        if std::mem::replace(&mut self.upkeep.lost, lost) != lost {
-            let gone = |pid: &u32| !Path::new("/proc").join(pid.to_string()).exists();
-            self.hints.pids().into_iter().filter(gone).for_each(|pid| self.forget_hints(pid));
+        if std::mem::replace(&mut self.lost, lost) != lost {
+            hints.forget_if(shared, |pid| !Path::new("/proc").join(pid.to_string()).exists());
         }
-        let stale = self.upkeep.lost_at_census != Some(lost);
-        if self.engine.config().evicts && stale && self.now >= self.upkeep.census_due {
-            (self.upkeep.lost_at_census, self.upkeep.census_due) = (Some(lost), Nanos(u64::MAX));
-            self.start_census();
+        let stale = self.lost_at_census != Some(lost);
+        if shared.engine.config().evicts && stale && shared.now >= self.census_due {
+            (self.lost_at_census, self.census_due) = (Some(lost), Nanos(u64::MAX));
+            let (paths, found) = (Arc::clone(&shared.mode.paths), self.census.clone());
+            self.workers.run(move |opener| {
+                census::take(opener, &paths.roots, |runs| {
+                    _ = found.ask(|taken| Census::Cached(runs, taken))
+                });
+                found.send(Census::End);
+            });
         }
     }
 
-    fn start_census(&self) {
-        let (opener, territory, mailbox) =
-            (self.opener.clone(), Arc::clone(&self.territory), self.mailbox.clone());
-        self.path_pool.run(move || {
-            census::take(&opener, &territory.roots, |runs| {
-                mailbox
-                    .ask(|to| runs.into_iter().for_each(|run| to.engine.inserted(to.now, run, 0)));
-            });
-            mailbox.post(|to| to.upkeep.census_due = to.now + CENSUS_INTERVAL);
-        });
+    pub fn take_census(&mut self, shared: &mut Shared, census: Census) {
+        match census {
+            Census::Cached(runs, taken) => {
+                runs.into_iter().for_each(|run| shared.engine.inserted(shared.now, run, 0));
+                taken.send(());
+            }
+            Census::End => self.census_due = shared.now + CENSUS_INTERVAL,
+        }
     }
 }

@@ -9,7 +9,7 @@ use tip_engine::{Extent, PAGE_BYTES};
 use super::open::reopen;
 use super::{Opener, residency};
 use crate::log::Logged;
-use crate::roots::Root;
+use crate::paths::roots::Root;
 
 /// How much of a file is looked at in one go.
 const WINDOW_PAGES: u64 = 1 << 16;
@@ -20,7 +20,7 @@ const UNLISTED: &str = "the cache size leaves out a folder that cannot be listed
 
 /// Passes the cached runs of each managed file to `found`.
 pub(crate) fn take(opener: &Opener, roots: &[Root], mut found: impl FnMut(Vec<Extent>)) {
-    let _raised = crate::privilege::raise();
+    let _raised = crate::sys::privilege::raise();
     for handle in roots.iter().filter_map(|root| opener.by_name(&root.path)) {
         visit(opener, &handle, 0, &mut found);
     }

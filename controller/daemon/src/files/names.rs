@@ -31,6 +31,10 @@ impl Names {
         self.places.get(&file).map(|(place, _)| Arc::clone(place))
     }
 
+    pub fn path(&self, file: FileId) -> Option<&Arc<Path>> {
+        self.places.get(&file).map(|(place, _)| &place.path)
+    }
+
     pub fn set(&mut self, now: Nanos, file: FileId, mut place: Place) {
         if let Some((old, _)) = self.places.remove(&file) {
             self.bytes -= weight(&old);
@@ -57,7 +61,7 @@ impl Names {
         self.set(now, file, Place { path, holder: Some(holder) });
     }
 
-    pub fn is_cluttered(&self) -> bool {
+    pub fn needs_sweep(&self) -> bool {
         self.bytes > SWEEP_BYTES + self.used_bytes * 3 / 2
     }
 

@@ -5,13 +5,13 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
-use nix::sys::statfs::{self, Statfs};
 use rustix::fs::{Advice, CWD, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 use tip_ebpf::{Tracer, device_id};
-use tip_engine::{DeviceId, FileId};
+use tip_engine::FileId;
 
 use crate::log::Logged;
+use crate::sys::filesystem::FileSystem;
 
 /// Opening with `O_PATH` has no effect on whatever is there now, be it a device or a pipe.
 const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
@@ -22,45 +22,6 @@ pub(crate) struct Place {
     pub path: Arc<Path>,
     /// A process that had it open, and the descriptor there.
     pub holder: Option<(u32, u32)>,
-}
-
-/// The kinds of file system that tip must tell apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum FileSystem {
-    /// Its files are in memory or made up on demand.
-    Memory,
-    /// Its files' pages belong to the files in its layers.
-    Overlay,
-    Fuse,
-    Btrfs,
-    Other,
-}
-
-impl FileSystem {
-    pub fn of(status: &Statfs) -> Self {
-        match status.filesystem_type() {
-            statfs::TMPFS_MAGIC | statfs::PROC_SUPER_MAGIC | statfs::SYSFS_MAGIC => Self::Memory,
-            statfs::OVERLAYFS_SUPER_MAGIC => Self::Overlay,
-            statfs::FUSE_SUPER_MAGIC => Self::Fuse,
-            statfs::BTRFS_SUPER_MAGIC => Self::Btrfs,
-            _ => Self::Other,
-        }
-    }
-
-    pub fn holding(file: impl AsFd) -> Self {
-        let status = statfs::fstatfs(file).or_debug("cannot examine a file system");
-        status.map_or(Self::Other, |status| Self::of(&status))
-    }
-
-    /// Whether the kernel counts what it reads ahead against the thread that asks. The block layer
-    /// does that, so FUSE, CephFS and SMB do not. A device with major number 0 is no block device.
-    pub fn counts_reads(self, device: DeviceId) -> bool {
-        match self {
-            Self::Overlay | Self::Btrfs => true,
-            Self::Fuse | Self::Memory => false,
-            Self::Other => device.0 >> 20 != 0,
-        }
-    }
 }
 
 /// Which files may be opened.
@@ -109,7 +70,7 @@ impl Opener {
 
     /// Opens `file` for reading and gives its size, unless something else has taken its place.
     pub fn open(&self, file: FileId, place: &Place) -> Option<(File, u64)> {
-        let _raised = crate::privilege::raise();
+        let _raised = crate::sys::privilege::raise();
         let checked = |handle: OwnedFd| {
             let (_, size) = self.identify(&handle).filter(|(found, _)| *found == file)?;
             Some((reopen(&handle)?, size))
@@ -138,16 +99,4 @@ pub fn reopen(handle: impl AsFd) -> Option<File> {
     }?;
     rustix::fs::fadvise(&file, 0, None, Advice::Random).or_debug("cannot turn readahead off");
     Some(file.into())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_network_file_system_is_not_trusted_to_count_its_reads() {
-        let [disk, nameless] = [8 << 20, 41].map(DeviceId);
-        assert!(FileSystem::Other.counts_reads(disk) && FileSystem::Btrfs.counts_reads(nameless));
-        assert!(!FileSystem::Other.counts_reads(nameless) && !FileSystem::Fuse.counts_reads(disk));
-    }
 }

@@ -11,9 +11,10 @@ use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 use tip_engine::{Extent, PAGE_BYTES, Pattern};
 
-use super::{FileSystem, Opener, reopen};
+use super::{Opener, reopen};
 use crate::log::Logged;
-use crate::privilege::raise;
+use crate::sys::filesystem::FileSystem;
+use crate::sys::privilege::raise;
 
 const UNKNOWN: &str = "cannot tell which pages of a file are cached";
 /// So many bytes stand for a longer read.

@@ -3,23 +3,37 @@
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 use tip_ebpf::Credentials;
-use tip_engine::{FileId, Pattern, StreamId};
+use tip_engine::{FileId, Hint, Pattern, StreamId};
 use tip_wire::{Assembler, Range, Request};
 
-use super::resolve::Outcome;
-use super::{Backlog, Caller};
+use crate::params::hints::BATCH_HINTS;
+use crate::sys::filesystem::FileSystem;
 
-/// One thread opens this many paths in a row. Neighbours in a list mostly share their disk blocks.
-const BATCH_WISHES: usize = 16;
 /// A batch ends early at this many ranges, since the engine limits those too.
 const BATCH_RANGES: usize = 8192;
 /// How many batches may wait for a slow one before them.
 const MAX_BATCHES: usize = 256;
 /// How many of a process's threads may be in the middle of a hint of several messages.
 const MAX_PARTIAL_HINTS: usize = 64;
+
+/// How far the controller is with one process's hints.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Backlog {
+    /// It has enough for now. More would only wait, and past a limit be refused.
+    pub full: bool,
+    /// Paths that name nothing that the process may read.
+    pub unreadable: u64,
+    /// The first of them.
+    pub first_unreadable: Option<String>,
+}
+
+/// Shared by a process's hints, since it seldom changes between them.
+type Caller = Arc<Credentials>;
 
 /// The file that a hint is about.
 pub(crate) enum Target {
@@ -35,12 +49,12 @@ pub(crate) enum Target {
 }
 
 /// A hint whose file may not be known yet.
-pub(crate) struct Wish {
+pub(crate) struct PendingHint {
     pub target: Target,
     pub pattern: Pattern,
 }
 
-impl Wish {
+impl PendingHint {
     pub(super) fn bytes(&self) -> usize {
         let path = match &self.target {
             Target::Path { path, .. } => path.as_os_str().len(),
@@ -50,26 +64,38 @@ impl Wish {
     }
 }
 
+/// What it turns out to name.
+pub(super) enum Outcome {
+    Found {
+        hint: Hint,
+        name: Option<(PathBuf, FileSystem)>,
+    },
+    /// Missing and forbidden are one outcome, so that a hint cannot tell them apart.
+    Unreadable(PathBuf),
+    /// Readable, but not a regular file that tip looks after.
+    Unmanaged,
+}
+
 struct Batch {
     ticket: u64,
-    wishes: usize,
+    hints: usize,
     bytes: usize,
     outcomes: Option<Vec<Outcome>>,
 }
 
-pub(super) struct Discloser {
+pub(super) struct HintClient {
     pub stream: StreamId,
     pub uid: u32,
     pub report: Backlog,
     partial: HashMap<u32, Assembler>,
     caller: Option<Caller>,
-    waiting: VecDeque<Wish>,
+    waiting: VecDeque<PendingHint>,
     batches: VecDeque<Batch>,
-    /// The memory of the wishes that are waiting or in a batch.
+    /// The memory of the hints that are waiting or in a batch.
     bytes: usize,
 }
 
-impl Discloser {
+impl HintClient {
     pub fn new(stream: StreamId, uid: u32) -> Self {
         Self {
             stream,
@@ -110,14 +136,14 @@ impl Discloser {
         self.caller.get_or_insert_with(|| caller.into()).clone()
     }
 
-    pub fn push(&mut self, wish: Wish) {
-        self.bytes += wish.bytes();
-        self.waiting.push_back(wish);
+    pub fn push(&mut self, pending: PendingHint) {
+        self.bytes += pending.bytes();
+        self.waiting.push_back(pending);
     }
 
-    /// The next wishes to resolve, unless `appetite` of them are being resolved already.
-    pub fn start_batch(&mut self, ticket: u64, appetite: usize) -> Option<Vec<Wish>> {
-        let started = self.batches.iter().map(|batch| batch.wishes).sum::<usize>();
+    /// The next hints to resolve, unless `appetite` of them are being resolved already.
+    pub fn start_batch(&mut self, ticket: u64, appetite: usize) -> Option<Vec<PendingHint>> {
+        let started = self.batches.iter().map(|batch| batch.hints).sum::<usize>();
         let bytes_started = self.batches.iter().map(|batch| batch.bytes).sum::<usize>();
 
         let busy = self.batches.len() >= MAX_BATCHES
@@ -126,16 +152,16 @@ impl Discloser {
             return None;
         }
         let mut ranges = 0;
-        let fitting = self.waiting.iter().take(BATCH_WISHES).take_while(|wish| {
+        let fitting = self.waiting.iter().take(BATCH_HINTS).take_while(|pending| {
             let fits = ranges < BATCH_RANGES;
-            ranges += wish.pattern.ranges.len();
+            ranges += pending.pattern.ranges.len();
             fits
         });
         let count = fitting.count();
-        let wishes: Vec<_> = self.waiting.drain(..count).collect();
-        let bytes = wishes.iter().map(Wish::bytes).sum();
-        self.batches.push_back(Batch { ticket, wishes: count, bytes, outcomes: None });
-        Some(wishes)
+        let hints: Vec<_> = self.waiting.drain(..count).collect();
+        let bytes = hints.iter().map(PendingHint::bytes).sum();
+        self.batches.push_back(Batch { ticket, hints: count, bytes, outcomes: None });
+        Some(hints)
     }
 
     /// Takes a batch's outcomes, and returns all that are now next in order.

@@ -1,43 +1,33 @@
 //! Finds the files that hints name by path. This waits for the disk, so it runs in a pool.
 
 use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 use tip_ebpf::Credentials;
 use tip_engine::Hint;
 
-use super::{Target, Wish};
-use crate::cache::{FileSystem, Opener};
-use crate::identity::{Disguise, readable};
+use super::client::{Outcome, PendingHint, Target};
+use crate::files::Opener;
 use crate::log::Logged;
+use crate::sys::filesystem::FileSystem;
+use crate::sys::identity::{FsCredGuard, readable};
 
 const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
-pub(super) enum Outcome {
-    Found {
-        hint: Hint,
-        name: Option<(PathBuf, FileSystem)>,
-    },
-    /// Missing and forbidden are one outcome, so that a hint cannot tell them apart.
-    Unreadable(PathBuf),
-    /// Readable, but not a regular file that tip looks after.
-    Unmanaged,
-}
-
 /// Opens paths as a process would: from its root folder, with its permissions.
-struct Impostor<'a> {
+struct CallerResolver<'a> {
     root: OwnedFd,
     caller: &'a Credentials,
-    _disguise: Disguise,
+    _guard: FsCredGuard,
 }
 
-impl<'a> Impostor<'a> {
+impl<'a> CallerResolver<'a> {
     fn new(pid: u32, caller: &'a Credentials) -> Option<Self> {
         let root = rustix::fs::open(format!("/proc/{pid}/root"), HANDLE, Mode::empty());
         let root = root.or_debug(format_args!("cannot reach the root folder of process {pid}"))?;
-        let disguise = Disguise::of(caller).or_warn("cannot take a hinting process's identity")?;
-        Some(Self { root, caller, _disguise: disguise })
+        let guard = FsCredGuard::of(caller).or_warn("cannot take a hinting process's identity")?;
+        Some(Self { root, caller, _guard: guard })
     }
 
     /// A failure is counted as unreadable.
@@ -46,40 +36,44 @@ impl<'a> Impostor<'a> {
     }
 }
 
-/// Gives an outcome for each wish of process `pid`, in order.
-pub(super) fn resolve(opener: &Opener, pid: u32, wishes: Vec<Wish>) -> Vec<Outcome> {
-    let _raised = crate::privilege::raise();
-    let mut impostor: Option<Impostor> = None;
-    let handles = wishes.iter().map(|wish| {
-        let Target::Path { path, caller } = &wish.target else { return None };
-        impostor.take_if(|impostor| Some(impostor.caller) != caller.as_deref());
+/// Gives an outcome for each pending of process `pid`, in order.
+pub(super) fn resolve(opener: &Opener, pid: u32, hints: Vec<PendingHint>) -> Vec<Outcome> {
+    let _raised = crate::sys::privilege::raise();
+    let mut resolver: Option<CallerResolver> = None;
+    let handles = hints.iter().map(|pending| {
+        let Target::Path { path, caller } = &pending.target else { return None };
+        resolver.take_if(|resolver| Some(resolver.caller) != caller.as_deref());
         let Some(caller) = caller else {
             return rustix::fs::open(path, HANDLE, Mode::empty()).ok();
         };
-        if impostor.is_none() {
-            impostor = Impostor::new(pid, caller);
+        if resolver.is_none() {
+            resolver = CallerResolver::new(pid, caller);
         }
-        impostor.as_ref()?.open(path)
+        resolver.as_ref()?.open(path)
     });
     let handles: Vec<_> = handles.collect();
-    drop(impostor);
+    drop(resolver);
 
     let mut known = None;
-    let outcomes = wishes.into_iter().zip(handles).map(|(Wish { target, pattern }, handle)| {
-        let (path, handle) = match (target, handle) {
-            (Target::Open { file, size }, _) => {
-                return Outcome::Found { hint: Hint { file, size, pattern }, name: None };
+    let outcomes =
+        hints.into_iter().zip(handles).map(|(PendingHint { target, pattern }, handle)| {
+            let (path, handle) = match (target, handle) {
+                (Target::Open { file, size }, _) => {
+                    return Outcome::Found { hint: Hint { file, size, pattern }, name: None };
+                }
+                (Target::Path { path, .. }, None) => return Outcome::Unreadable(path),
+                (Target::Path { path, .. }, Some(handle)) => (path, handle),
+            };
+            let Some((file, size)) = opener.identify(&handle) else { return Outcome::Unmanaged };
+            known.take_if(|(device, _)| *device != file.device);
+            let (_, kind) =
+                *known.get_or_insert_with(|| (file.device, FileSystem::holding(&handle)));
+            match kind {
+                FileSystem::Memory => Outcome::Unmanaged,
+                _ => {
+                    Outcome::Found { hint: Hint { file, size, pattern }, name: Some((path, kind)) }
+                }
             }
-            (Target::Path { path, .. }, None) => return Outcome::Unreadable(path),
-            (Target::Path { path, .. }, Some(handle)) => (path, handle),
-        };
-        let Some((file, size)) = opener.identify(&handle) else { return Outcome::Unmanaged };
-        known.take_if(|(device, _)| *device != file.device);
-        let (_, kind) = *known.get_or_insert_with(|| (file.device, FileSystem::holding(&handle)));
-        match kind {
-            FileSystem::Memory => Outcome::Unmanaged,
-            _ => Outcome::Found { hint: Hint { file, size, pattern }, name: Some((path, kind)) },
-        }
-    });
+        });
     outcomes.collect()
 }

@@ -10,31 +10,30 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::SyncSender;
 
 use foldhash::{HashMap, HashSet};
-use tip_engine::{Extent, FileId, Nanos, UserFile};
-use tip_predict::{Kind, Lookup, World};
+use tip_engine::{DeviceId, Evidence, Extent, FileId, Nanos, UserFile};
+use tip_predict::{FileView, Kind, Lookup};
 
-use super::thread::Message;
-use super::{Backoffs, Steering};
-use crate::cache::{Opener, Payer, Place, fetch, residency};
-use crate::pool::Pool;
+use super::exchange::{Message, Switches, Thresholds};
+use crate::backend::page_cache::{ChargeTarget, fetch};
+use crate::files::{Opener, Place, residency};
+use crate::params::files::OPEN_FOR;
+use crate::sys::pool::Pool;
 
 /// The most loads and lookups at once.
-const MAX_ERRANDS: usize = 96;
+const MAX_JOBS: usize = 96;
 /// One thread starts this many loads, and then waits for them in turn.
 const JOB_LOADS: usize = 8;
 /// How many names each of two generations holds.
 const NAMES: usize = 1 << 13;
 const MAX_OPEN: usize = 64;
 const MAX_ABSENT: usize = 1 << 12;
-/// A descriptor blocks an unmount, and holds a deleted file's space.
-const OPEN_FOR: Nanos = Nanos::millis(200);
 const RESOLVED_FOR: Nanos = Nanos::millis(2000);
 /// The most descriptors of one process that are looked at.
 const MAX_DESCRIPTORS: usize = 4096;
 
 struct Load {
     kind: Kind,
-    payer: Payer,
+    charged: ChargeTarget,
     handle: Arc<File>,
     extent: Extent,
     offset: u64,
@@ -44,12 +43,12 @@ pub(super) struct Files {
     opener: Opener,
     messages: SyncSender<Message>,
     pool: Pool,
-    pub steering: Arc<Steering>,
-    pub backoffs: Backoffs,
+    pub switches: Arc<Switches>,
+    pub thresholds: Thresholds,
     /// The newer generation, and the older.
     places: [HashMap<FileId, Arc<Place>>; 2],
     /// Who pays for each recent reader's loads, in two generations as well.
-    payers: [HashMap<u32, Payer>; 2],
+    targets: [HashMap<u32, ChargeTarget>; 2],
     /// The reader that the predictors are working for.
     reader: u32,
     /// Each with its size, or `None` if it cannot be opened.
@@ -67,15 +66,15 @@ pub(super) struct Files {
 }
 
 impl Files {
-    pub fn new(opener: Opener, messages: SyncSender<Message>, steering: Arc<Steering>) -> Self {
+    pub fn new(opener: Opener, messages: SyncSender<Message>, switches: Arc<Switches>) -> Self {
         Self {
             opener,
             messages,
-            pool: Pool::new("tip-scout", MAX_ERRANDS),
-            steering,
-            backoffs: Backoffs::default(),
+            pool: Pool::new("tip-index", MAX_JOBS),
+            switches,
+            thresholds: Thresholds::default(),
             places: Default::default(),
-            payers: Default::default(),
+            targets: Default::default(),
             reader: 0,
             open: HashMap::default(),
             absent: HashSet::default(),
@@ -92,13 +91,13 @@ impl Files {
     pub fn begin_round(&mut self, now: Nanos) {
         self.absent.clear();
         if now >= self.close_at {
-            self.close_at = now + OPEN_FOR;
+            self.close_at = now + OPEN_FOR.into();
             self.open.clear();
         }
         if now >= self.forget_at {
             self.forget_at = now + RESOLVED_FOR;
             self.resolved = HashMap::default();
-            self.payers[1] = std::mem::take(&mut self.payers[0]);
+            self.targets[1] = std::mem::take(&mut self.targets[0]);
         }
     }
 
@@ -109,11 +108,11 @@ impl Files {
         self.places[0].insert(file, place);
     }
 
-    pub fn set_payer(&mut self, pid: u32, payer: Payer) {
-        if self.payers[0].len() >= NAMES {
-            self.payers[1] = std::mem::take(&mut self.payers[0]);
+    pub fn set_target(&mut self, pid: u32, charged: ChargeTarget) {
+        if self.targets[0].len() >= NAMES {
+            self.targets[1] = std::mem::take(&mut self.targets[0]);
         }
-        self.payers[0].insert(pid, payer);
+        self.targets[0].insert(pid, charged);
     }
 
     pub fn place(&self, file: FileId) -> Option<Arc<Place>> {
@@ -128,7 +127,7 @@ impl Files {
         self.pool.run(move || {
             let counts: Vec<_> = loads
                 .iter()
-                .map(|load| fetch::start_load(&load.payer, &load.handle, load.extent))
+                .map(|load| fetch::start_load(&load.charged, &load.handle, load.extent))
                 .collect();
             for (Load { kind, handle, extent, offset, .. }, pages) in loads.into_iter().zip(counts)
             {
@@ -155,7 +154,7 @@ impl Files {
     }
 
     fn has_room(&self) -> bool {
-        self.loading.len() + self.resolving.len() < MAX_ERRANDS
+        self.loading.len() + self.resolving.len() < MAX_JOBS
     }
 
     /// The program has just used the file, so opening it needs no disk.
@@ -174,7 +173,7 @@ impl Files {
     }
 }
 
-impl World for Files {
+impl FileView for Files {
     fn peek(&mut self, file: FileId, offset: u64, buffer: &mut [u8]) -> bool {
         let extent = Extent::holding(file, &(offset..offset + buffer.len() as u64));
         if self.absent.contains(&extent) {
@@ -196,18 +195,18 @@ impl World for Files {
     }
 
     fn load(&mut self, kind: Kind, file: FileId, bytes: Range<u64>) -> bool {
-        let allowed = self.steering.may_load.load(Ordering::Relaxed)
-            && !self.steering.is_off(kind)
+        let allowed = self.switches.may_load.load(Ordering::Relaxed)
+            && !self.switches.is_off(kind)
             && self.has_room();
-        let payer = self.payers.iter().find_map(|payers| payers.get(&self.reader));
-        let Some(payer) = payer.filter(|_| allowed).cloned() else { return false };
+        let charged = self.targets.iter().find_map(|targets| targets.get(&self.reader));
+        let Some(charged) = charged.filter(|_| allowed).cloned() else { return false };
         let Some((handle, _)) = self.file(file).cloned() else {
             return false;
         };
         self.loading.insert((file, bytes.start));
         self.unstarted.push(Load {
             kind,
-            payer,
+            charged,
             handle,
             extent: Extent::holding(file, &bytes),
             offset: bytes.start,
@@ -238,7 +237,7 @@ impl World for Files {
             let (opener, messages, path) =
                 (self.opener.clone(), self.messages.clone(), path.to_owned());
             self.pool.run(move || {
-                let raised = crate::privilege::raise();
+                let raised = crate::sys::privilege::raise();
                 let file = opener.by_name(&path).and_then(|handle| opener.identify(handle));
                 drop(raised);
                 // This fails only once the daemon is stopping.
@@ -249,14 +248,14 @@ impl World for Files {
     }
 
     fn open_files(&mut self, pid: u32, wanted: fn(&OsStr) -> bool) -> Vec<FileId> {
-        let _raised = crate::privilege::raise();
+        let _raised = crate::sys::privilege::raise();
         // The process may close a descriptor, or end, at any step.
         let entries = std::fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
         let files = entries.take(MAX_DESCRIPTORS).filter_map(|entry| {
             let path = entry.path().read_link().ok()?;
             path.file_name().filter(|name| path.is_absolute() && wanted(name))?;
             let holder = (pid, entry.file_name().to_str()?.parse().ok()?);
-            let handle = crate::cache::through(holder)?;
+            let handle = crate::files::through(holder)?;
             // The link's mode says how the process has the file open.
             entry.metadata().ok().filter(|link| link.permissions().mode() & 0o400 != 0)?;
             let (file, _) = self.opener.identify(handle)?;
@@ -273,15 +272,17 @@ impl World for Files {
     }
 
     fn patience(&self, kind: Kind) -> Option<u32> {
-        Some(kind.patience())
+        Some(kind.min_matches())
     }
 
     fn patience_for(&self, kind: Kind, reader: UserFile) -> Option<u32> {
-        self.backoffs
-            .get(&(kind.id(), reader))
-            .copied()
-            .unwrap_or_default()
-            .patience(kind.patience())
+        let level = self.thresholds.backoffs.get(&(kind.id(), reader)).copied().unwrap_or_default();
+        level.min_matches(self.min_matches(kind, reader.file.device))
+    }
+
+    fn min_matches(&self, kind: Kind, device: DeviceId) -> u32 {
+        let (usual, disk) = (kind.min_matches(), self.thresholds.disk_times.get(&device));
+        disk.map_or(usual, |disk| Evidence::needed(usual, *disk))
     }
 
     fn act_for(&mut self, pid: u32) {

@@ -1,60 +1,31 @@
 //! Runs the predictors on a thread of their own, and takes their advice to the engine.
 
+mod exchange;
 mod files;
 mod thread;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::mpsc::SyncSender;
 use std::thread::JoinHandle;
 
 use foldhash::HashMap;
-use tip_engine::{Caution, FileId, PAGE_BYTES, SourceId, StreamId, Trust, UserFile};
-use tip_predict::{Access, Advice, Audience, Fate, GuessId, Kind};
+use tip_engine::{DeviceId, Engine, FileId, PAGE_BYTES, StreamId, Trust, UserFile};
+use tip_predict::{Access, Advice, Audience, GuessId, Kind, ReadOutcome};
 
-use crate::cache::{Names, Payer, Place};
-use crate::controller::Controller;
+use crate::files::Opener;
 use crate::log::Logged;
-use crate::memory::Memories;
+use crate::shared::Shared;
 use crate::store::Store;
-use thread::Message;
+use crate::sys::channel::Sender;
+use exchange::{Heard, Message, Switches, Thresholds};
+pub(crate) use exchange::{Progress, Update};
 
 /// The most reads that one round of the loop passes on.
 const MAX_BATCH: usize = 1 << 14;
-
-/// What the predictors' thread has done.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Progress {
-    /// The pages that each source has read from the disk to make its guesses.
-    pub scouted_pages: [u64; Kind::ALL.len()],
-    pub history_bytes: usize,
-    /// Why the history could not be saved at the latest attempt.
-    pub history_error: Option<std::io::ErrorKind>,
-}
-
-/// What the predictors may do. A message could wait behind reads, and this must hold at once.
-#[derive(Default)]
-struct Steering {
-    may_load: AtomicBool,
-    off: [AtomicBool; Kind::ALL.len()],
-}
-
-impl Steering {
-    fn is_off(&self, kind: Kind) -> bool {
-        self.off[kind.index()].load(Ordering::Relaxed)
-    }
-}
-
-/// A read, with its file's name and its payer unless the read before it had the same.
-struct Heard {
-    access: Access,
-    place: Option<Arc<Place>>,
-    payer: Option<Payer>,
-}
-
-/// Where the engine asks a source for more evidence than usual.
-type Backoffs = HashMap<(SourceId, UserFile), Caution>;
+/// Each btrfs subvolume is a device. Further ones need the usual evidence.
+const MAX_DEVICES: usize = 256;
 
 /// Whose reads are compared with a stream.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -66,22 +37,61 @@ enum Readers {
 pub(crate) struct Guesses {
     thread: JoinHandle<()>,
     messages: SyncSender<Message>,
-    steering: Arc<Steering>,
+    switches: Arc<Switches>,
     batch: Vec<Heard>,
     /// The file of the last read in the batch, if its name is there.
     named: Option<FileId>,
     /// The engine's back-offs that the predictors know.
     backoff_revision: u64,
+    /// The same for `T_disk`.
+    disk_times: HashMap<DeviceId, f64>,
     streams: HashMap<GuessId, (StreamId, Readers, Kind)>,
     by_audience: HashMap<Readers, Vec<StreamId>>,
     loops: usize,
-    pub history: PathBuf,
-    pub progress: Progress,
+    history: PathBuf,
+    progress: Progress,
     /// Reads that came faster than the predictors took them.
-    pub dropped: u64,
+    dropped: u64,
 }
 
 impl Guesses {
+    pub fn start(
+        opener: Opener,
+        history: PathBuf,
+        updates: Sender<Update>,
+    ) -> std::io::Result<Self> {
+        let switches = Arc::default();
+        let (messages, thread) =
+            thread::start(opener, updates, Store::new(history.clone()), Arc::clone(&switches))?;
+        Ok(Self {
+            thread,
+            messages,
+            switches,
+            batch: Vec::new(),
+            named: None,
+            backoff_revision: 0,
+            disk_times: HashMap::default(),
+            streams: HashMap::default(),
+            by_audience: HashMap::default(),
+            loops: 0,
+            history,
+            progress: Progress::default(),
+            dropped: 0,
+        })
+    }
+
+    pub fn history(&self) -> &Path {
+        &self.history
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.progress
+    }
+
+    pub fn dropped(&self) -> u64 {
+        self.dropped
+    }
+
     pub fn has_streams(&self) -> bool {
         !self.streams.is_empty()
     }
@@ -101,25 +111,25 @@ impl Guesses {
     }
 
     /// Queues a read for the predictors.
-    pub fn hear(&mut self, access: tip_ebpf::Access, names: &Names, memories: &Memories) {
+    pub fn hear(&mut self, shared: &Shared, access: tip_ebpf::Access) {
         let tip_ebpf::Access { pid, uid, read, bytes, vague, cgroup, loaded, .. } = access;
         // A region serves its reader with no help from a guess.
         let fate = match (read.missed, read.prefetched && !loaded) {
-            (true, _) => Fate::Missed(read.stall),
-            (_, true) => Fate::Prefetched,
-            _ => Fate::Hit,
+            (true, _) => ReadOutcome::Missed(read.stall),
+            (_, true) => ReadOutcome::Prefetched,
+            _ => ReadOutcome::Hit,
         };
         if self.batch.len() == MAX_BATCH {
             self.dropped += 1;
         } else {
             let file = read.extent.file;
             let named = self.named.replace(file) == Some(file);
-            let place = (!named).then(|| names.get(file)).flatten();
+            let place = (!named).then(|| shared.names.get(file)).flatten();
             self.named.take_if(|_| !named && place.is_none());
             let same_reader = self.batch.last().is_some_and(|last| last.access.pid == pid);
-            let payer = (!same_reader).then(|| memories.payer_in(cgroup));
+            let charged = (!same_reader).then(|| shared.memory.target_in(cgroup));
             let access = Access { pid, uid, file, bytes, vague, fate };
-            self.batch.push(Heard { access, place, payer });
+            self.batch.push(Heard { access, place, charged });
         }
     }
 
@@ -129,151 +139,128 @@ impl Guesses {
             tracing::error!("the history is not saved, since the predictors' thread has failed");
         }
     }
-}
-
-impl Controller {
-    pub(crate) fn start_guessing(&mut self, history: PathBuf) -> std::io::Result<()> {
-        let steering = Arc::default();
-        let (messages, thread) =
-            thread::start(self, Store::new(history.clone()), Arc::clone(&steering))?;
-        self.guesses = Some(Guesses {
-            thread,
-            messages,
-            steering,
-            batch: Vec::new(),
-            named: None,
-            backoff_revision: 0,
-            streams: HashMap::default(),
-            by_audience: HashMap::default(),
-            loops: 0,
-            history,
-            progress: Progress::default(),
-            dropped: 0,
-        });
-        Ok(())
-    }
 
     /// Has the predictors follow the settings.
-    pub(crate) fn steer_predictors(&mut self) {
-        let Some(Guesses { steering, streams, .. }) = &self.guesses else { return };
-        steering.may_load.store(!self.issues_nothing(), Ordering::Relaxed);
+    pub fn steer(&mut self, shared: &mut Shared) {
+        self.switches.may_load.store(!shared.mode.issues_nothing(), Ordering::Relaxed);
         for kind in Kind::ALL {
-            steering.off[kind.index()]
-                .store(self.sources_off.contains(&kind.name()), Ordering::Relaxed);
+            self.switches.off[kind.index()]
+                .store(shared.mode.is_off(kind.name()), Ordering::Relaxed);
         }
-        let unwanted = streams.iter().filter(|(_, (.., kind))| steering.is_off(*kind));
-        unwanted
-            .map(|(id, _)| *id)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|id| _ = self.close_guess(id));
+        let unwanted = self.streams.iter().filter(|(_, (.., kind))| self.switches.is_off(*kind));
+        for id in unwanted.map(|(id, _)| *id).collect::<Vec<_>>() {
+            self.close(shared, id);
+        }
     }
 
     /// Passes on this round's reads. The loop never waits for the predictors.
-    pub(crate) fn feed_predictors(&mut self) {
-        let Some(guesses) = &mut self.guesses else { return };
-        let revision = self.engine.backoff_revision();
-        if revision != guesses.backoff_revision {
-            let backoffs = self.engine.backoffs();
-            let backoffs = backoffs.map(|(source, reader, caution)| ((source, reader), caution));
-            // With a full queue, the next round tries again.
-            if guesses.messages.try_send(Message::Backoffs(backoffs.collect())).is_ok() {
-                guesses.backoff_revision = revision;
-            }
-        }
-        let count = guesses.batch.len() as u64;
-        guesses.named = None;
+    pub fn flush(&mut self, engine: &Engine) {
+        self.send_thresholds(engine);
+        let count = self.batch.len() as u64;
+        self.named = None;
         if count > 0
-            && guesses
-                .messages
-                .try_send(Message::Reads(std::mem::take(&mut guesses.batch)))
-                .is_err()
+            && self.messages.try_send(Message::Reads(std::mem::take(&mut self.batch))).is_err()
         {
-            guesses.dropped += count;
+            self.dropped += count;
         }
     }
 
-    fn take_advice(
+    /// Tells them of a new back-off, or of a `T_disk` that has moved by a quarter.
+    fn send_thresholds(&mut self, engine: &Engine) {
+        let device = self.batch.last().map(|last| last.access.file.device);
+        let disk = device.and_then(|device| Some((device, engine.disk_time(device)?)));
+        let moved = disk.filter(|(device, time)| match self.disk_times.get(device) {
+            Some(known) => (time - known).abs() > known / 4.0,
+            None => self.disk_times.len() < MAX_DEVICES,
+        });
+        let revision = engine.backoff_revision();
+        if moved.is_none() && revision == self.backoff_revision {
+            return;
+        }
+        let backoffs = engine.backoffs().map(|(source, reader, level)| ((source, reader), level));
+        let mut disk_times = self.disk_times.clone();
+        disk_times.extend(moved);
+        let thresholds = Thresholds { backoffs: backoffs.collect(), disk_times };
+        // With a full queue, a later round tries again.
+        if self.messages.try_send(Message::Thresholds(thresholds)).is_ok() {
+            self.backoff_revision = revision;
+            self.disk_times.extend(moved);
+        }
+    }
+
+    pub fn take_update(
         &mut self,
-        advice: Vec<(Advice, Option<UserFile>)>,
-        places: HashMap<FileId, Arc<Place>>,
-        progress: Progress,
+        shared: &mut Shared,
+        Update { advice, places, progress }: Update,
     ) {
-        let Some(guesses) = &mut self.guesses else { return };
-        let scouted = |progress: Progress| progress.scouted_pages.iter().sum::<u64>();
-        self.engine
-            .spend(scouted(progress) - scouted(std::mem::replace(&mut guesses.progress, progress)));
-        places.into_iter().for_each(|(file, place)| self.names.offer(self.now, file, &place));
+        let loaded = |progress: Progress| progress.scouted_pages.iter().sum::<u64>();
+        shared
+            .engine
+            .spend(loaded(progress) - loaded(std::mem::replace(&mut self.progress, progress)));
+        places.into_iter().for_each(|(file, place)| shared.names.offer(shared.now, file, &place));
         for (advice, reader) in advice {
-            match advice {
-                // A guess with no reader has ended already.
-                Advice::Open(id, kind, audience, trust) => {
-                    reader.and_then(|reader| self.open_guess(id, kind, audience, reader, trust));
+            match (advice, reader) {
+                (Advice::Open(id, kind, audience, trust), Some(reader)) => {
+                    if let Some((stream, readers)) =
+                        open_stream(shared, kind, audience, reader, trust)
+                    {
+                        self.loops += usize::from(matches!(readers, Readers::OfFile(_)));
+                        self.streams.insert(id, (stream, readers, kind));
+                        self.by_audience.entry(readers).or_default().push(stream);
+                    }
                 }
-                Advice::Hint(id, hint) => {
-                    let known = self.guesses.as_ref().and_then(|guesses| guesses.streams.get(&id));
-                    if let Some((stream, ..)) = known {
-                        self.engine
-                            .disclose(self.now, *stream, hint)
+                // It has ended already.
+                (Advice::Open(..), None) => {}
+                (Advice::Hint(id, hint), _) => {
+                    if let Some((stream, ..)) = self.streams.get(&id) {
+                        shared
+                            .engine
+                            .disclose(shared.now, *stream, hint)
                             .or_debug("a guess is cut short");
                     }
                 }
-                Advice::Close(id) => _ = self.close_guess(id),
+                (Advice::Close(id), _) => self.close(shared, id),
             }
         }
     }
 
-    fn open_guess(
-        &mut self,
-        id: GuessId,
-        kind: Kind,
-        audience: Audience,
-        reader: UserFile,
-        trust: Trust,
-    ) -> Option<()> {
-        (!self.sources_off.contains(&kind.name())).then_some(())?;
-        let stream =
-            self.engine.open_stream(self.now, kind.id(), trust).or_warn("a guess is dropped")?;
-        self.engine.attribute(stream, reader);
-        tracing::debug!(
-            "{} follows user {} in inode {}",
-            kind.name(),
-            reader.uid,
-            reader.file.inode
-        );
-        let (Audience::Process(pid) | Audience::Loop { pid, .. }) = audience;
-        let domain = self.lodge_with(stream, pid);
-        let readers = match audience {
-            Audience::Process(pid) => Readers::Process(pid),
-            Audience::Loop { file, bytes, .. } => {
-                // A small file that is read cold twice is the kernel's to look after.
-                let room = self.engine.domain_report(domain).memory.capacity * PAGE_BYTES;
-                if bytes < room / 4 && !self.engine.config().evicts {
-                    self.close_stream(stream);
-                    return None;
-                }
-                self.tracer()?.set_looped(file, true);
-                self.guesses.as_mut()?.loops += 1;
-                Readers::OfFile(file)
-            }
-        };
-        let guesses = self.guesses.as_mut()?;
-        guesses.streams.insert(id, (stream, readers, kind));
-        guesses.by_audience.entry(readers).or_default().push(stream);
-        Some(())
-    }
-
-    fn close_guess(&mut self, id: GuessId) -> Option<()> {
-        let guesses = self.guesses.as_mut()?;
-        let (stream, readers, _) = guesses.streams.remove(&id)?;
-        let mut others = guesses.by_audience.remove(&readers).unwrap_or_default();
+    fn close(&mut self, shared: &mut Shared, id: GuessId) {
+        let Some((stream, readers, _)) = self.streams.remove(&id) else { return };
+        let mut others = self.by_audience.remove(&readers).unwrap_or_default();
         others.retain(|other| *other != stream);
-        guesses.by_audience.extend((!others.is_empty()).then_some((readers, others)));
+        self.by_audience.extend((!others.is_empty()).then_some((readers, others)));
         if let Readers::OfFile(file) = readers {
-            guesses.loops -= 1;
-            self.tracer()?.set_looped(file, false);
+            self.loops -= 1;
+            shared.probes.tracer().inspect(|tracer| tracer.set_looped(file, false));
         }
-        self.close_stream(stream);
-        Some(())
+        shared.placement().close_stream(stream);
     }
+}
+
+/// Gives a guess a stream, if it is to have one.
+fn open_stream(
+    shared: &mut Shared,
+    kind: Kind,
+    audience: Audience,
+    reader: UserFile,
+    trust: Trust,
+) -> Option<(StreamId, Readers)> {
+    (!shared.mode.is_off(kind.name())).then_some(())?;
+    let stream =
+        shared.engine.open_stream(shared.now, kind.id(), trust).or_warn("a guess is dropped")?;
+    shared.engine.attribute(stream, reader);
+    tracing::debug!("{} follows user {} in inode {}", kind.name(), reader.uid, reader.file.inode);
+    let (Audience::Process(pid) | Audience::Loop { pid, .. }) = audience;
+    let domain = shared.placement().assign_process(stream, pid);
+    let Audience::Loop { file, bytes, .. } = audience else {
+        return Some((stream, Readers::Process(pid)));
+    };
+    // A small file that is read cold twice is the kernel's to look after.
+    let room = shared.engine.domain_report(domain).memory.capacity * PAGE_BYTES;
+    if bytes < room / 4 && !shared.engine.config().evicts {
+        shared.placement().close_stream(stream);
+        return None;
+    }
+    shared.probes.tracer().inspect(|tracer| tracer.set_looped(file, true));
+    Some((stream, Readers::OfFile(file)))
 }

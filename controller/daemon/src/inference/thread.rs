@@ -1,20 +1,18 @@
 //! The predictors' loop.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use tip_engine::FileId;
 use tip_predict::history::{self, History};
 use tip_predict::{Advice, Kind, Predictors};
 
+use super::exchange::{Heard, Message, Progress, Switches, Update};
 use super::files::Files;
-use super::{Backoffs, Heard, Progress, Steering};
-use crate::controller::Controller;
-use crate::mailbox::Mailbox;
+use crate::files::Opener;
 use crate::store::{Learned, Store};
+use crate::sys::channel::Sender;
 
 /// Older reads than this many rounds' are of no use for prediction.
 const MAX_MESSAGES: usize = 128;
@@ -22,20 +20,6 @@ const TICK: Duration = Duration::from_millis(50);
 const SAVING_TICK: Duration = Duration::from_secs(1);
 /// After this long without a message, everything has expired and the loop slows down.
 const QUIET: Duration = Duration::from_secs(40);
-
-pub(super) enum Message {
-    Reads(Vec<Heard>),
-    Backoffs(Backoffs),
-    /// A load has ended, and read this many pages from the disk.
-    Loaded {
-        kind: Kind,
-        file: FileId,
-        offset: u64,
-        pages: u64,
-    },
-    Resolved(PathBuf, Option<FileId>),
-    Stop,
-}
 
 impl Learned for History {
     const NAME: &str = "history";
@@ -57,18 +41,18 @@ impl Learned for History {
 }
 
 pub(super) fn start(
-    controller: &Controller,
+    opener: Opener,
+    updates: Sender<Update>,
     store: Store<History>,
-    steering: Arc<Steering>,
+    switches: Arc<Switches>,
 ) -> std::io::Result<(SyncSender<Message>, JoinHandle<()>)> {
     let (messages, inbox) = mpsc::sync_channel(MAX_MESSAGES);
-    let files = Files::new(controller.opener.clone(), messages.clone(), steering);
-    let mailbox = controller.mailbox.clone();
+    let files = Files::new(opener, messages.clone(), switches);
     let episodes = store.load(history::decode).unwrap_or_default();
     let thread = std::thread::Builder::new().name("tip-predict".into()).spawn(move || {
         let mut predictors = Predictors::default();
         predictors.history.restore(episodes);
-        run(predictors, files, store, &inbox, &mailbox);
+        run(predictors, files, store, &inbox, &updates);
     })?;
     Ok((messages, thread))
 }
@@ -78,7 +62,7 @@ fn run(
     mut files: Files,
     mut store: Store<History>,
     inbox: &Receiver<Message>,
-    mailbox: &Mailbox,
+    updates: &Sender<Update>,
 ) {
     let (started, mut progress, mut reported) = (Instant::now(), Progress::default(), None);
     let mut heard_at = None::<Instant>;
@@ -97,17 +81,19 @@ fn run(
             first.into_iter().chain(inbox.try_iter().take(MAX_MESSAGES)).collect();
         let now = started.elapsed().into();
         files.begin_round(now);
-        predictors.off = Kind::ALL.map(|kind| files.steering.is_off(kind));
+        predictors.off = Kind::ALL.map(|kind| files.switches.is_off(kind));
         for message in messages {
             match message {
                 Message::Reads(reads) => {
-                    for Heard { access, place, payer } in reads {
+                    for Heard { access, place, charged } in reads {
                         place.into_iter().for_each(|place| files.learn(access.file, place));
-                        payer.into_iter().for_each(|payer| files.set_payer(access.pid, payer));
+                        charged
+                            .into_iter()
+                            .for_each(|charged| files.set_target(access.pid, charged));
                         predictors.observe(now, &mut files, access);
                     }
                 }
-                Message::Backoffs(backoffs) => files.backoffs = backoffs,
+                Message::Thresholds(thresholds) => files.thresholds = thresholds,
                 Message::Loaded { kind, file, offset, pages } => {
                     files.loaded(file, offset);
                     progress.scouted_pages[kind.index()] += pages;
@@ -135,7 +121,7 @@ fn run(
                 _ => (advice, None),
             });
             let advice = advice.collect();
-            mailbox.post(move |controller| controller.take_advice(advice, places, progress));
+            updates.send(Update { advice, places, progress });
         }
     }
 }

@@ -5,16 +5,12 @@ use std::path::{Path, PathBuf};
 
 use tip_engine::{Memory, PAGE_BYTES};
 
-use super::cgroup;
 use crate::log::Logged;
+use crate::params::memory::{HEADROOM, STRAINED_PERCENT};
+use crate::sys::cgroup;
 use crate::text::printable;
 
 const IF_UNKNOWN_BYTES: u64 = 256 << 20;
-/// The part of the room that is left free, so that the kernel finds no need to reclaim while the
-/// controller reacts. On the machine it must also clear the kernel's watermarks.
-const HEADROOM: u64 = 16;
-/// A domain is strained while some program waits for memory this many percent of the time.
-const STRAINED_PERCENT: f64 = 20.0;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Gauge {

@@ -1,7 +1,6 @@
 //! Keeps the engine's memory domains true to the machine and its cgroups, and says who pays for
 //! each stream's prefetches.
 
-pub(crate) mod cgroup;
 mod gauge;
 
 use std::collections::BTreeMap;
@@ -9,17 +8,15 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use tip_ebpf::CgroupId;
-use tip_engine::{DomainId, Nanos, Sampling, StreamId};
+use tip_ebpf::{CgroupId, Tracer};
+use tip_engine::{DomainId, Engine, Nanos, Sampling, StreamId};
 
-use crate::cache::{Payer, Proxy};
-use crate::controller::Controller;
+use crate::backend::page_cache::{ChargeTarget, Proxy};
+use crate::params::memory::{INTERVAL, OWNING_INTERVAL};
+use crate::sys::cgroup;
 pub(crate) use gauge::Gauge;
 use gauge::Measurement;
 
-/// How often a domain is measured while the engine holds pages there, and otherwise.
-const HOLDING_INTERVAL: Nanos = Nanos::millis(20);
-const INTERVAL: Nanos = Nanos::millis(1000);
 /// A cgroup's limits are looked up again after this long.
 const LOOKUP_LIFE: Nanos = Nanos::millis(1000);
 /// A cgroup is forgotten after this long without a read, or at once when there are too many.
@@ -29,15 +26,15 @@ const RETRY_AFTER: Nanos = Nanos::millis(10);
 const MAX_CGROUPS: usize = 2048;
 
 /// What follows from a reader's cgroup.
-struct Residence {
+struct Cgroup {
     domain: DomainId,
-    payer: Payer,
+    charged: ChargeTarget,
     /// What its limits leave spare, if it has limits and yet no domain of its own.
     spare: Option<u64>,
     looked_up: Nanos,
 }
 
-struct Watch {
+struct Domain {
     gauge: Gauge,
     measured_at: Option<Nanos>,
     spare: u64,
@@ -64,19 +61,19 @@ impl FailedLookups {
     }
 }
 
-pub(crate) struct Memories {
+pub(crate) struct MemoryDomains {
     /// The cgroup that this process's memory is charged to. An embedded controller shares its
     /// command's, and needs to know of no others.
     own: Option<PathBuf>,
-    cgroups: HashMap<CgroupId, Residence>,
+    cgroups: HashMap<CgroupId, Cgroup>,
     failed: FailedLookups,
-    domains: BTreeMap<DomainId, Watch>,
-    streams: HashMap<StreamId, (CgroupId, Payer)>,
+    domains: BTreeMap<DomainId, Domain>,
+    streams: HashMap<StreamId, (CgroupId, ChargeTarget)>,
     due: Nanos,
     tidy_at: Nanos,
 }
 
-impl Memories {
+impl MemoryDomains {
     /// `first` measures the first domain.
     pub fn new(first: Gauge, follows_cgroups: bool) -> Self {
         let own = follows_cgroups.then(|| cgroup::of(std::process::id())).flatten();
@@ -86,7 +83,7 @@ impl Memories {
             failed: FailedLookups::default(),
             domains: [(
                 DomainId::FIRST,
-                Watch { gauge: first, measured_at: None, spare: 0, setting: None },
+                Domain { gauge: first, measured_at: None, spare: 0, setting: None },
             )]
             .into(),
             streams: HashMap::default(),
@@ -99,8 +96,13 @@ impl Memories {
         self.domains.iter().map(|(id, watch)| (*id, watch.gauge.name()))
     }
 
-    pub fn payer_of(&self, stream: StreamId) -> Payer {
-        self.streams.get(&stream).and_then(|(_, payer)| payer.clone())
+    /// Whether the engine may drop pages in any domain.
+    pub fn any_owned(&self, engine: &Engine) -> bool {
+        self.domains.keys().any(|id| engine.holds(*id))
+    }
+
+    pub fn target_of(&self, stream: StreamId) -> ChargeTarget {
+        self.streams.get(&stream).and_then(|(_, charged)| charged.clone())
     }
 
     /// The pages that a region may take in a cgroup. Nobody could be charged in an unknown one.
@@ -112,35 +114,43 @@ impl Memories {
         }
     }
 
-    pub fn payer_in(&self, cgroup: CgroupId) -> Payer {
-        self.cgroups.get(&cgroup).and_then(|residence| residence.payer.clone())
+    pub fn target_in(&self, cgroup: CgroupId) -> ChargeTarget {
+        self.cgroups.get(&cgroup).and_then(|known| known.charged.clone())
     }
 }
 
-impl Controller {
+/// Places cgroups and streams in domains, and tells the engine and the probes.
+pub(crate) struct Placement<'a> {
+    pub now: Nanos,
+    pub memory: &'a mut MemoryDomains,
+    pub engine: &'a mut Engine,
+    pub tracer: Option<&'a Arc<Tracer>>,
+}
+
+impl Placement<'_> {
     /// The domain of a cgroup, in which process `pid` has just run.
-    pub(crate) fn domain_of(&mut self, cgroup: CgroupId, pid: u32) -> DomainId {
-        if self.memories.own.is_none() {
+    pub fn domain_of(&mut self, cgroup: CgroupId, pid: u32) -> DomainId {
+        if self.memory.own.is_none() {
             return DomainId::FIRST;
         }
-        let known = self.memories.cgroups.get(&cgroup);
+        let known = self.memory.cgroups.get(&cgroup);
         let stale = known.is_none_or(|known| self.now - known.looked_up >= LOOKUP_LIFE);
         let domain = known.map_or(DomainId::FIRST, |known| known.domain);
-        if !stale || !self.memories.failed.allows(self.now, cgroup, pid) {
+        if !stale || !self.memory.failed.allows(self.now, cgroup, pid) {
             return domain;
         }
         self.look_up(cgroup, pid).unwrap_or_else(|| {
-            self.memories.failed.note(self.now, cgroup, pid);
+            self.memory.failed.note(self.now, cgroup, pid);
             domain
         })
     }
 
     fn look_up(&mut self, id: CgroupId, pid: u32) -> Option<DomainId> {
         let place = cgroup::of(pid).filter(|place| Proxy::cgroup_at(&place.leaf) == Some(id))?;
-        let old = self.memories.cgroups.remove(&id);
-        if self.memories.cgroups.len() >= MAX_CGROUPS {
+        let old = self.memory.cgroups.remove(&id);
+        if self.memory.cgroups.len() >= MAX_CGROUPS {
             self.forget_cgroups(LOOKUP_LIFE);
-            (self.memories.cgroups.len() < MAX_CGROUPS).then_some(())?;
+            (self.memory.cgroups.len() < MAX_CGROUPS).then_some(())?;
         }
         let gauge = place.limited.map(Gauge::Cgroup);
         let domain = gauge.clone().and_then(|gauge| self.domain_for(gauge));
@@ -148,15 +158,14 @@ impl Controller {
         let spare = spare.map(|gauge| gauge.measure().map_or(0, |measured| measured.spare));
         let domain = domain.unwrap_or(DomainId::FIRST);
         let moved = old.as_ref().is_none_or(|old| old.domain != domain);
-        let tracer =
-            self.opener.tracer().filter(|_| Some(&place.charged) != self.memories.own.as_ref());
-        let payer = tracer.map(|tracer| {
-            let proxy = old.and_then(|old| old.payer);
+        let tracer = self.tracer.filter(|_| Some(&place.charged) != self.memory.own.as_ref());
+        let charged = tracer.map(|tracer| {
+            let proxy = old.and_then(|old| old.charged);
             proxy.unwrap_or_else(|| Proxy::new(place.leaf, Arc::clone(tracer)).into())
         });
-        self.memories.cgroups.insert(id, Residence { domain, payer, spare, looked_up: self.now });
+        self.memory.cgroups.insert(id, Cgroup { domain, charged, spare, looked_up: self.now });
         if moved {
-            let streams = self.memories.streams.iter().filter(|(_, (cgroup, _))| *cgroup == id);
+            let streams = self.memory.streams.iter().filter(|(_, (cgroup, _))| *cgroup == id);
             streams.for_each(|(stream, _)| self.engine.assign(*stream, domain));
             self.tell_probes(id, domain);
         }
@@ -164,19 +173,19 @@ impl Controller {
     }
 
     fn domain_for(&mut self, gauge: Gauge) -> Option<DomainId> {
-        let known = self.memories.domains.iter().find(|(_, watch)| watch.gauge == gauge);
+        let known = self.memory.domains.iter().find(|(_, watch)| watch.gauge == gauge);
         known.map(|(id, _)| *id).or_else(|| {
             let Measurement { memory, spare } = gauge.measure()?;
             let id = self.engine.open_domain(self.now, memory)?;
-            self.memories
+            self.memory
                 .domains
-                .insert(id, Watch { gauge, measured_at: Some(self.now), spare, setting: None });
+                .insert(id, Domain { gauge, measured_at: Some(self.now), spare, setting: None });
             Some(id)
         })
     }
 
     fn tell_probes(&self, cgroup: CgroupId, domain: DomainId) {
-        let Some(tracer) = self.tracer() else { return };
+        let Some(tracer) = self.tracer else { return };
         match domain {
             DomainId::FIRST => tracer.unconfigure(cgroup),
             _ => tracer.configure(
@@ -188,41 +197,41 @@ impl Controller {
     }
 
     /// Has a stream's prefetches count in a cgroup, in which process `pid` has just run.
-    pub(crate) fn lodge(&mut self, stream: StreamId, cgroup: CgroupId, pid: u32) {
-        if self.memories.own.is_some()
-            && self.memories.streams.get(&stream).is_none_or(|(old, _)| *old != cgroup)
+    pub fn assign_cgroup(&mut self, stream: StreamId, cgroup: CgroupId, pid: u32) {
+        if self.memory.own.is_some()
+            && self.memory.streams.get(&stream).is_none_or(|(old, _)| *old != cgroup)
         {
             let domain = self.domain_of(cgroup, pid);
-            if let Some(residence) = self.memories.cgroups.get(&cgroup) {
-                self.memories.streams.insert(stream, (cgroup, residence.payer.clone()));
+            if let Some(known) = self.memory.cgroups.get(&cgroup) {
+                self.memory.streams.insert(stream, (cgroup, known.charged.clone()));
                 self.engine.assign(stream, domain);
             }
         }
     }
 
     /// The same, for a process whose cgroup must be looked up. Returns the stream's domain.
-    pub(crate) fn lodge_with(&mut self, stream: StreamId, pid: u32) -> DomainId {
-        let place = self.memories.own.as_ref().and_then(|_| cgroup::of(pid));
+    pub fn assign_process(&mut self, stream: StreamId, pid: u32) -> DomainId {
+        let place = self.memory.own.as_ref().and_then(|_| cgroup::of(pid));
         let Some(cgroup) = place.and_then(|place| Proxy::cgroup_at(&place.leaf)) else {
             return DomainId::FIRST;
         };
-        self.lodge(stream, cgroup, pid);
+        self.assign_cgroup(stream, cgroup, pid);
         self.domain_of(cgroup, pid)
     }
 
-    pub(crate) fn close_stream(&mut self, stream: StreamId) {
-        self.memories.streams.remove(&stream);
+    pub fn close_stream(&mut self, stream: StreamId) {
+        self.memory.streams.remove(&stream);
         self.engine.close_stream(stream);
     }
 
     /// Measures the domains that are due. Call this before each plan.
-    pub(crate) fn watch_memory(&mut self) {
-        if self.now < self.memories.due {
+    pub fn measure(&mut self) {
+        if self.now < self.memory.due {
             return;
         }
-        self.memories.due = self.now + HOLDING_INTERVAL;
+        self.memory.due = self.now + OWNING_INTERVAL;
         let mut changed = Vec::new();
-        for (&id, watch) in &mut self.memories.domains {
+        for (&id, watch) in &mut self.memory.domains {
             let due = watch.measured_at.is_none_or(|at| self.now - at >= INTERVAL);
             if due || self.engine.holds(id) {
                 watch.measured_at = Some(self.now);
@@ -237,37 +246,35 @@ impl Controller {
         }
         for (id, (sampling, contested)) in changed {
             if id == DomainId::FIRST {
-                self.tracer().inspect(|tracer| tracer.configure(None, sampling, contested));
+                self.tracer.inspect(|tracer| tracer.configure(None, sampling, contested));
             } else {
-                let cgroups =
-                    self.memories.cgroups.iter().filter(|(_, residence)| residence.domain == id);
+                let cgroups = self.memory.cgroups.iter().filter(|(_, known)| known.domain == id);
                 cgroups.for_each(|(cgroup, _)| self.tell_probes(*cgroup, id));
             }
         }
-        if self.now >= self.memories.tidy_at {
-            self.memories.tidy_at = self.now + INTERVAL;
+        if self.now >= self.memory.tidy_at {
+            self.memory.tidy_at = self.now + INTERVAL;
             self.forget_cgroups(IDLE_LIFE);
         }
     }
 
     /// Forgets the cgroups that have gone or been `idle`, and ends the helpers that have no work.
     fn forget_cgroups(&mut self, idle: Nanos) {
-        let Memories { cgroups, domains, streams, .. } = &mut self.memories;
-        let payers = cgroups.values().map(|residence| &residence.payer);
-        payers
-            .chain(streams.values().map(|(_, payer)| payer))
+        let MemoryDomains { cgroups, domains, streams, .. } = &mut self.memory;
+        let targets = cgroups.values().map(|known| &known.charged);
+        targets
+            .chain(streams.values().map(|(_, charged)| charged))
             .flatten()
-            .for_each(|proxy| proxy.rest());
+            .for_each(|proxy| proxy.stop_if_idle());
         let gone = |domain: &DomainId| matches!(&domains[domain].gauge, Gauge::Cgroup(folder) if !folder.exists());
         let gone: Vec<_> = domains.keys().copied().filter(gone).collect();
-        let unused = |id: &CgroupId, residence: &mut Residence| {
-            (self.now - residence.looked_up >= idle || gone.contains(&residence.domain))
+        let unused = |id: &CgroupId, known: &mut Cgroup| {
+            (self.now - known.looked_up >= idle || gone.contains(&known.domain))
                 && streams.values().all(|(cgroup, _)| cgroup != id)
         };
         let forgotten: Vec<_> = cgroups.extract_if(unused).map(|(id, _)| id).collect();
         domains.retain(|id, _| {
-            cgroups.values().any(|residence| residence.domain == *id)
-                || !self.engine.close_domain(*id)
+            cgroups.values().any(|known| known.domain == *id) || !self.engine.close_domain(*id)
         });
         forgotten.into_iter().for_each(|id| self.tell_probes(id, DomainId::FIRST));
     }

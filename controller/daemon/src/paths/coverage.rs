@@ -6,17 +6,17 @@ use std::path::PathBuf;
 use anyhow::Result;
 use tip_ebpf::Top;
 
-use crate::links::{self, Link};
-use crate::roots::{self, Territory};
+use crate::paths::links::{self, Link};
+use crate::paths::roots::{self, ManagedPaths};
 use crate::text::printable;
 
 /// The outcome of one look at the paths.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Coverage {
     /// The paths that exist, with the disks mounted under them.
-    pub named: Territory,
+    pub named: ManagedPaths,
     /// The same with the folders that their links lead to. This is what is managed.
-    pub territory: Territory,
+    pub territory: ManagedPaths,
     /// The paths that do not exist.
     pub missing: Vec<PathBuf>,
     /// The links out of the named ones.
@@ -44,7 +44,7 @@ impl Coverage {
         let (missing, mut paths): (Vec<_>, Vec<_>) = paths.iter().cloned().partition(is_missing);
         let missing = missing.into_iter().map(|path| std::path::absolute(&path).unwrap_or(path));
         let missing = missing.map(|path| path.components().collect()).collect();
-        let (named, errors) = Territory::survey(&paths, exclude);
+        let (named, errors) = ManagedPaths::survey(&paths, exclude);
         let earlier = earlier.filter(|earlier| earlier.named == named);
         let mut links =
             earlier.map_or_else(|| links::find(&named), |earlier| earlier.links.clone());
@@ -54,7 +54,7 @@ impl Coverage {
         );
         // A target that cannot be managed, such as one in memory, is no mistake of the admin's.
         let mut territory = match paths.len() > count {
-            true => Territory::survey(&paths, exclude).0,
+            true => ManagedPaths::survey(&paths, exclude).0,
             false => named.clone(),
         };
         if Top::file_systems(&territory.tops()).is_err() {

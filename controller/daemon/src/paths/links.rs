@@ -13,8 +13,8 @@ use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
 use crate::log::Logged;
-use crate::mounts::{self, Mount};
-use crate::roots::Territory;
+use crate::paths::roots::ManagedPaths;
+use crate::sys::mounts::{self, Mount};
 
 /// The search takes the shallowest folders first, and looks at no more than these.
 const MAX_DEPTH: usize = 5;
@@ -65,7 +65,7 @@ fn is_remote(mounts: &[Mount], path: &Path) -> bool {
 }
 
 struct Search<'a> {
-    territory: &'a Territory,
+    territory: &'a ManagedPaths,
     mounts: Vec<Mount>,
     links: Vec<Link>,
 }
@@ -130,7 +130,7 @@ impl Search<'_> {
 }
 
 /// The links near the tops of the managed folders that lead out of them.
-pub fn find(territory: &Territory) -> Vec<Link> {
+pub fn find(territory: &ManagedPaths) -> Vec<Link> {
     let mut search = Search { territory, mounts: mounts::all(), links: Vec::new() };
     // A link in an overlay's layer means something else outside its container.
     let tops: Vec<_> = territory.roots.iter().filter(|root| root.path == root.shown).collect();

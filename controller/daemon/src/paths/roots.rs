@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use tip_ebpf::Top;
 
-use crate::cache::FileSystem;
 use crate::log::Logged;
-use crate::mounts::{self, Mount};
+use crate::sys::filesystem::FileSystem;
+use crate::sys::mounts::{self, Mount};
 use crate::text::printable;
 
 /// The top of a tree, within one file system.
@@ -24,12 +24,15 @@ pub struct Root {
 
 /// What is managed, and what is not.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Territory {
+pub struct ManagedPaths {
     /// The managed trees.
     pub roots: Vec<Root>,
     /// The trees within them that are left alone.
     pub excluded: Vec<Root>,
 }
+
+/// Another name for [`ManagedPaths`].
+pub type Territory = ManagedPaths;
 
 fn root_at(mounts: &[Mount], path: &Path, shown: &Path) -> Result<Root> {
     let path = path.canonicalize()?;
@@ -87,7 +90,7 @@ fn roots_under(mounts: &[Mount], path: &Path) -> Result<Vec<Root>> {
     }
 }
 
-impl Territory {
+impl ManagedPaths {
     /// What there is now of the paths that the user named, and why each of the rest is missing. An
     /// excluded path need not exist.
     pub fn survey(paths: &[PathBuf], exclude: &[PathBuf]) -> (Self, Vec<anyhow::Error>) {
@@ -120,8 +123,8 @@ impl Territory {
 
     /// The same, but every path must be there.
     pub fn find(paths: &[PathBuf], exclude: &[PathBuf]) -> Result<Self> {
-        let (territory, errors) = Self::survey(paths, exclude);
-        errors.into_iter().next().map_or(Ok(territory), Err)
+        let (managed, errors) = Self::survey(paths, exclude);
+        errors.into_iter().next().map_or(Ok(managed), Err)
     }
 
     /// All of it, for the probes.

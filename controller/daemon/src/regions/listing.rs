@@ -11,16 +11,16 @@ use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, ResolveFlags, openat};
 use tip_ebpf::Credentials;
 use tip_engine::{Extent, FileId, ListFolder, ListedFile, PAGE_BYTES};
 
-use crate::cache::{Opener, reopen, residency};
-use crate::identity::{Disguise, credentials_of, readable};
+use crate::files::{Opener, reopen, residency};
 use crate::log::Logged;
+use crate::sys::identity::{FsCredGuard, credentials_of, readable};
 
 const OPEN_AT_ONCE: usize = 64;
 const BELOW: ResolveFlags =
     ResolveFlags::NO_SYMLINKS.union(ResolveFlags::NO_XDEV).union(ResolveFlags::BENEATH);
 
 fn as_reader<T>(reader: &Credentials, work: impl FnOnce() -> Option<T>) -> Option<T> {
-    let _disguise = Disguise::of(reader).or_warn("cannot take a reader's identity")?;
+    let _guard = FsCredGuard::of(reader).or_warn("cannot take a reader's identity")?;
     work()
 }
 
@@ -89,7 +89,7 @@ fn place_on_disk(file: &File) -> Option<u64> {
 
 /// The managed files under `top`, in their order on the disk.
 pub(super) fn list(opener: &Opener, top: &Path, asked: &ListFolder) -> Option<Vec<ListedFile>> {
-    let _raised = crate::privilege::raise();
+    let _raised = crate::sys::privilege::raise();
     let reader = credentials_of(asked.reader.pid, asked.reader.uid)?;
     let top = match is_in_container(asked.reader.pid) {
         true => opener.by_name(top),

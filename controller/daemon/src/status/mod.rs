@@ -1,6 +1,5 @@
 //! What the daemon reports. The fields are those of `tip status --json`: they are only ever added.
 
-mod collect;
 mod explanation;
 mod histogram;
 mod verdict;
@@ -331,7 +330,7 @@ pub struct Device {
     pub streaming_bytes_per_second: Option<f64>,
     /// `P`.
     pub horizon_pages: f64,
-    /// Prefetches in flight, in units of up to 64 KiB.
+    /// Prefetches in request, in units of up to 64 KiB.
     pub outstanding: u32,
     /// The bound on that.
     pub limit: u32,

@@ -142,10 +142,10 @@ impl Status {
     }
 
     fn write_sources(&self, out: &mut Formatter) -> fmt::Result {
-        let row = |out: &mut Formatter, name: &str, cells: [String; 5], gate: &str| {
+        let row = |out: &mut Formatter, name: &str, cells: [String; 5], fetches: &str| {
             write!(out, "{name:<10}")?;
             cells.iter().try_for_each(|cell| write!(out, " {cell:>10}"))?;
-            writeln!(out, "  {gate}")
+            writeln!(out, "  {fetches}")
         };
         writeln!(out)?;
         row(
@@ -164,9 +164,9 @@ impl Status {
                 ..
             } = *source;
             let cells = [predicted_bytes, prefetched_bytes, used_bytes, late_bytes, wasted_bytes];
-            let gate = match source.patience {
+            let fetches = match source.patience {
                 None => "off".into(),
-                Some(0) if source.name == crate::hints::NAME => "at once".into(),
+                Some(0) if source.name == crate::sources::HINTS_NAME => "at once".into(),
                 Some(0) => "when it pays".into(),
                 Some(reads) if source.backoffs == 0 => format!("after {reads}"),
                 Some(_) => format!("backed off on {} files", source.backoffs),
@@ -175,7 +175,7 @@ impl Status {
                 out,
                 &printable(&source.name),
                 cells.map(|bytes| ByteSize(bytes).to_string()),
-                &gate,
+                &fetches,
             )?;
         }
         Ok(())

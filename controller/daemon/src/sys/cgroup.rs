@@ -8,11 +8,11 @@ use std::sync::LazyLock;
 
 use crate::log::Logged;
 
-pub(super) const TOP: &str = "/sys/fs/cgroup";
+pub(crate) const TOP: &str = "/sys/fs/cgroup";
 
 /// Folders of version 2 cgroups.
 #[derive(Clone, Debug)]
-pub(super) struct Place {
+pub(crate) struct Place {
     /// The process's own.
     pub leaf: PathBuf,
     /// The one that its memory is charged to.
@@ -27,12 +27,12 @@ pub(crate) fn number(file: &Path) -> Option<u64> {
 }
 
 /// The use at which the kernel starts to reclaim.
-pub(super) fn limit(folder: &Path) -> Option<u64> {
+pub(crate) fn limit(folder: &Path) -> Option<u64> {
     ["memory.max", "memory.high"].iter().filter_map(|name| number(&folder.join(name))).min()
 }
 
 /// Gives nothing if version 2 does not control memory, or the process is out of sight.
-pub(super) fn of(pid: u32) -> Option<Place> {
+pub(crate) fn of(pid: u32) -> Option<Place> {
     static CONTROLS_MEMORY: LazyLock<bool> = LazyLock::new(|| {
         let names = read_to_string(Path::new(TOP).join("cgroup.controllers")).unwrap_or_default();
         names.split_whitespace().any(|name| name == "memory")
@@ -55,7 +55,7 @@ pub(super) fn of(pid: u32) -> Option<Place> {
 }
 
 /// Under version 1 this process pays for its own prefetches, so its own limit bounds them.
-pub(super) fn own_version_1_limit() -> Option<u64> {
+pub(crate) fn own_version_1_limit() -> Option<u64> {
     static LIMIT: LazyLock<Option<u64>> = LazyLock::new(|| {
         let lines = read_to_string("/proc/self/cgroup").ok()?;
         let (_, below) = lines.lines().find_map(|line| line.split_once(":memory:/"))?;

@@ -25,7 +25,7 @@ pub(crate) fn share_one() {
 /// Starts the thread that returns the holes within the heaps.
 pub(crate) fn keep_trimmed() -> std::io::Result<()> {
     let trim = || {
-        crate::privilege::renounce_or_warn();
+        crate::sys::privilege::drop_all_or_warn();
         loop {
             std::thread::sleep(INTERVAL);
             // SAFETY: it takes the allocator's own locks, and touches only free memory.

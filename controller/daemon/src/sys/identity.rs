@@ -13,7 +13,7 @@ use tip_ebpf::{Credentials, in_first_user_namespace};
 use crate::log::Logged;
 
 /// The thread has its own permissions back when this is dropped.
-pub(crate) struct Disguise {
+pub(crate) struct FsCredGuard {
     capabilities: CapabilitySets,
     groups: Vec<u32>,
 }
@@ -60,21 +60,21 @@ fn set_ids(uid: Uid, gid: Gid) -> io::Result<()> {
     if taken { Ok(()) } else { Err(io::ErrorKind::PermissionDenied.into()) }
 }
 
-impl Disguise {
+impl FsCredGuard {
     pub fn of(caller: &Credentials) -> io::Result<Self> {
         let groups = nix::unistd::getgroups()?.into_iter().map(Gid::as_raw).collect();
         let own = capabilities(None)?;
         set_groups(&caller.groups)?;
-        let disguise = Self { capabilities: own, groups };
+        let guard = Self { capabilities: own, groups };
         set_ids(caller.uid.into(), caller.gid.into())?;
         let over_files = CapabilitySet::DAC_OVERRIDE | CapabilitySet::DAC_READ_SEARCH;
         let effective = CapabilitySet::from_bits_truncate(caller.capabilities) & over_files;
         set_capabilities(None, CapabilitySets { effective: effective & own.permitted, ..own })?;
-        Ok(disguise)
+        Ok(guard)
     }
 }
 
-impl Drop for Disguise {
+impl Drop for FsCredGuard {
     fn drop(&mut self) {
         // Returning to user 0 raises capabilities by itself, so they are set once more at the end.
         let restore = || set_capabilities(None, self.capabilities).map_err(io::Error::from);

@@ -28,13 +28,14 @@ struct Shared {
 
 /// Runs jobs in the order given. The caller bounds how many are waiting.
 #[derive(Clone)]
-pub(crate) struct Pool {
+pub struct Pool {
     name: &'static str,
     max_threads: usize,
     shared: Arc<Shared>,
 }
 
 impl Pool {
+    /// A pool whose threads have this name.
     pub fn new(name: &'static str, max_threads: usize) -> Self {
         Self { name, max_threads, shared: Arc::default() }
     }
@@ -43,6 +44,7 @@ impl Pool {
         self.shared.state.lock().expect("jobs run without the lock")
     }
 
+    /// Has a job run once a thread is free. This never waits.
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
         let mut state = self.state();
         state.jobs.push_back(Box::new(job));

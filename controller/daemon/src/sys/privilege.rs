@@ -43,12 +43,12 @@ pub(crate) fn confine_to_mapper() -> io::Result<()> {
 }
 
 /// Drops them all from a thread that needs none. If that fails, they are still not in effect.
-pub(crate) fn renounce_or_warn() {
-    renounce().or_warn("a thread cannot give up its capabilities");
+pub(crate) fn drop_all_or_warn() {
+    drop_all().or_warn("a thread cannot give up its capabilities");
 }
 
 /// Drops them all for good.
-pub(crate) fn renounce() -> io::Result<()> {
+pub(crate) fn drop_all() -> io::Result<()> {
     keep_only(CapabilitySet::empty())
 }
 

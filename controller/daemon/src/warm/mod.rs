@@ -7,15 +7,20 @@ mod sets;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
-use tip_engine::{LoadSource, PAGE_BYTES, UserFile};
+use tip_engine::{Extent, LoadSource, PAGE_BYTES, Response, UserFile};
 
-pub use crate::cache::load::{data_in, is_sparse};
-pub use crate::cache::{read_ahead, reopen};
-use crate::controller::Controller;
+pub use crate::backend::page_cache::load::{data_in, is_sparse};
+pub use crate::backend::page_cache::read_ahead;
+use crate::files::Workers;
+pub use crate::files::reopen;
 use crate::memory::Gauge;
+use crate::shared::Shared;
 use crate::status::Viewer;
 use crate::store::{self, Learned, Store};
+use crate::sys::channel::Sender;
 pub use format::decode;
+pub(crate) use resident::Found;
+use resident::Resident;
 pub(crate) use sets::WorkingSets;
 pub use sets::{FileSet, StoredSet};
 
@@ -52,44 +57,84 @@ impl Learned for WorkingSets {
 
 /// The sets, and their file.
 pub(crate) struct Warm {
-    pub sets: WorkingSets,
-    pub store: Store<WorkingSets>,
-    resident: resident::Resident,
+    sets: WorkingSets,
+    store: Store<WorkingSets>,
+    resident: Resident,
+}
+
+fn is_on(shared: &Shared) -> bool {
+    !shared.mode.is_off(LoadSource::Warm.name())
 }
 
 impl Warm {
     /// Reads the file that lies beside a history.
-    pub fn open(history: &Path) -> Self {
+    pub fn open(history: &Path, workers: Workers, found: Sender<Found>) -> Self {
         let mut store = Store::new(store::beside(history, ".warm"));
         let sets = WorkingSets::restore(store.load(decode).unwrap_or_default());
         store.mark_saved(&sets);
-        Self { sets, store, resident: Default::default() }
-    }
-}
-
-impl Controller {
-    /// The sets, unless their source is switched off.
-    pub(crate) fn remembering(&mut self) -> Option<&mut Warm> {
-        self.warm.as_mut().filter(|_| !self.sources_off.contains(&LoadSource::Warm.name()))
+        Self { sets, store, resident: Resident::new(workers, found) }
     }
 
-    pub(crate) fn note_hit(&mut self, reader: UserFile) {
-        let now = self.now;
-        self.remembering().into_iter().for_each(|warm| warm.resident.note_hit(now, reader));
+    pub fn note_hit(&mut self, shared: &Shared, reader: UserFile) {
+        if is_on(shared) {
+            self.resident.note_hit(shared.now, reader);
+        }
     }
 
-    pub(crate) fn keep_up_working_sets(&mut self) {
-        self.look_at_resident_pages();
-        self.warm.iter_mut().for_each(|warm| warm.store.save_if_due(&warm.sets));
+    /// Remembers a read that needed the disk, and tells the engine what was in use before if it asks.
+    pub fn cold_read(
+        &mut self,
+        shared: &mut Shared,
+        uid: u32,
+        extent: Extent,
+        response: &Response,
+    ) {
+        let file = extent.file;
+        let Some(path) = shared.names.path(file).filter(|_| is_on(shared)) else { return };
+        let wanted =
+            response.wants_working_set.then(|| self.sets.recall(shared.now, uid, path, file));
+        if !response.in_scan {
+            self.sets.note(uid, path, extent);
+        }
+        if let Some(extents) = wanted.flatten() {
+            shared.engine.remembered(UserFile { uid, file }, extents);
+        }
     }
 
-    pub(crate) fn remembered(&self, path: &Path, viewer: Viewer) -> Remembered {
-        let files = self.warm.iter().flat_map(|warm| warm.sets.under(path, viewer)).collect();
-        Remembered { files }
+    pub fn take_found(&mut self, found: Found) {
+        match found {
+            Found::Pages { uid, path, masks, taken } => {
+                self.sets.note_resident(uid, &path, masks);
+                taken.send(());
+            }
+            Found::End => self.resident.look_ended(),
+        }
+    }
+
+    pub fn keep_up(&mut self, shared: &Shared) {
+        self.resident.look(shared.now, &shared.names);
+        self.store.save_if_due(&self.sets);
+    }
+
+    pub fn save(&mut self) {
+        self.store.save_now(&self.sets);
+    }
+
+    pub fn remembered(&self, path: &Path, viewer: Viewer) -> Remembered {
+        Remembered { files: self.sets.under(path, viewer) }
     }
 
     /// Returns how many files it has forgotten.
-    pub(crate) fn forget_working_sets(&mut self, path: &Path, viewer: Viewer) -> usize {
-        self.warm.as_mut().map_or(0, |warm| warm.sets.forget(path, viewer))
+    pub fn forget(&mut self, path: &Path, viewer: Viewer) -> usize {
+        self.sets.forget(path, viewer)
+    }
+
+    /// The memory that the sets take.
+    pub fn bytes(&self) -> usize {
+        self.sets.bytes()
+    }
+
+    pub fn save_error(&self) -> Option<std::io::ErrorKind> {
+        self.store.error
     }
 }

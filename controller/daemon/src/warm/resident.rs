@@ -2,14 +2,16 @@
 //! are looked at, and those of their cached pages that have been read are remembered too.
 
 use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use tip_engine::{Extent, FileId, Nanos, PAGE_BYTES, UserFile};
 
 use super::sets::GROUP_SHIFT;
-use crate::cache::load::data_in;
-use crate::cache::{Opener, Place, residency};
-use crate::controller::Controller;
+use crate::backend::page_cache::load::data_in;
+use crate::files::{Names, Opener, Place, Workers, residency};
+use crate::sys::channel::{Reply, Sender};
 
 const INTERVAL: Nanos = Nanos::millis(3_600_000);
 /// The most files that are known to have hits, and that one job looks at.
@@ -19,8 +21,21 @@ const JOB_FILES: usize = 64;
 const JOB_GROUPS: usize = 1 << 17;
 const WINDOW_PAGES: u64 = 1 << 16;
 
-#[derive(Default)]
-pub(crate) struct Resident {
+/// What a look has found.
+pub(crate) enum Found {
+    /// The masks of a file's groups. The next file waits until they have been taken.
+    Pages {
+        uid: u32,
+        path: Arc<Path>,
+        masks: BTreeMap<u64, u64>,
+        taken: Reply<()>,
+    },
+    End,
+}
+
+pub(super) struct Resident {
+    workers: Workers,
+    found: Sender<Found>,
     /// When each was put in the queue.
     queued_at: HashMap<UserFile, Nanos>,
     queue: Vec<UserFile>,
@@ -28,6 +43,43 @@ pub(crate) struct Resident {
 }
 
 impl Resident {
+    pub fn new(workers: Workers, found: Sender<Found>) -> Self {
+        Self { workers, found, queued_at: HashMap::default(), queue: Vec::new(), is_looking: false }
+    }
+
+    /// Starts on the next few files, unless a look is under way.
+    pub fn look(&mut self, now: Nanos, names: &Names) {
+        if self.is_looking {
+            return;
+        }
+        if self.queue.is_empty() {
+            return self.queued_at.retain(|_, at| now - *at < INTERVAL);
+        }
+        let batch = self.queue.drain(..self.queue.len().min(JOB_FILES));
+        let batch: Vec<_> =
+            batch.filter_map(|reader| Some((reader, names.get(reader.file)?))).collect();
+        let found = self.found.clone();
+        self.is_looking = true;
+        self.workers.run(move |opener| {
+            let mut left = JOB_GROUPS;
+            for (UserFile { uid, file }, place) in batch {
+                let masks = pages_in_use(opener, file, &place, left).unwrap_or_default();
+                left = left.saturating_sub(masks.len());
+                found.ask(|taken| Found::Pages {
+                    uid,
+                    path: Arc::clone(&place.path),
+                    masks,
+                    taken,
+                });
+            }
+            found.send(Found::End);
+        });
+    }
+
+    pub fn look_ended(&mut self) {
+        self.is_looking = false;
+    }
+
     pub fn note_hit(&mut self, now: Nanos, reader: UserFile) {
         if self.queued_at.len() < MAX_FILES && !self.queued_at.contains_key(&reader) {
             self.queued_at.insert(reader, now);
@@ -65,32 +117,4 @@ fn pages_in_use(
     }
     found.retain(|_, pages| *pages != 0);
     Some(found)
-}
-
-impl Controller {
-    pub(super) fn look_at_resident_pages(&mut self) {
-        let Some(warm) = self.warm.as_mut().filter(|warm| !warm.resident.is_looking) else {
-            return;
-        };
-        let Resident { queued_at, queue, is_looking } = &mut warm.resident;
-        if queue.is_empty() {
-            return queued_at.retain(|_, at| self.now - *at < INTERVAL);
-        }
-        let batch = queue.drain(..queue.len().min(JOB_FILES));
-        let batch: Vec<_> =
-            batch.filter_map(|reader| Some((reader, self.names.get(reader.file)?))).collect();
-        let (opener, mailbox) = (self.opener.clone(), self.mailbox.clone());
-        *is_looking = true;
-        self.path_pool.run(move || {
-            let mut left = JOB_GROUPS;
-            for (UserFile { uid, file }, place) in batch {
-                let found = pages_in_use(&opener, file, &place, left).unwrap_or_default();
-                left = left.saturating_sub(found.len());
-                mailbox.ask(move |to| {
-                    to.warm.as_mut().map(|warm| warm.sets.note_resident(uid, &place.path, found))
-                });
-            }
-            mailbox.post(|to| to.warm.iter_mut().for_each(|warm| warm.resident.is_looking = false));
-        });
-    }
 }

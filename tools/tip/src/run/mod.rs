@@ -24,7 +24,7 @@ use tip_hint::{Pattern, Rules};
 use crate::wrap::{Launcher, Wrapped, tasks};
 use cached::Cached;
 use router::Router;
-pub use speculate::cage;
+pub use speculate::sandbox;
 
 /// The exit status when tip itself fails, as for `env` and `timeout`.
 pub const OWN_FAILURE: u8 = 125;

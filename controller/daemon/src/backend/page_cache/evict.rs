@@ -7,15 +7,15 @@ use rustix::fs::Advice;
 use tip_ebpf::Tracer;
 use tip_engine::{Evicted, Extent, PAGE_BYTES};
 
-use super::{Opener, Place, residency};
+use crate::files::{Opener, Place, residency};
 use crate::log::Logged;
 
 /// Evicts extents of one file, and returns the outcomes with the number of pages that went. A file
 /// that cannot be opened is out of tip's hands, so its pages count as gone. So do those that
-/// a `witness` has seen another reader use.
-pub(crate) fn evict(
+/// a `tracer` has seen another reader use.
+pub(super) fn evict(
     opener: &Opener,
-    witness: Option<&Tracer>,
+    tracer: Option<&Tracer>,
     place: Option<&Place>,
     extents: &[Extent],
 ) -> (Vec<Evicted>, u64) {
@@ -24,7 +24,7 @@ pub(crate) fn evict(
     let outcomes = extents.iter().map(|&extent| {
         let mut outcome = Evicted { extent, kept: Vec::new(), dirty: false };
         if let Some((file, _)) = &file {
-            for run in witness.map_or_else(|| vec![extent], |tracer| tracer.droppable(extent)) {
+            for run in tracer.map_or_else(|| vec![extent], |tracer| tracer.droppable(extent)) {
                 dropped += drop_pages(file, run, &mut outcome);
             }
         }

@@ -4,30 +4,26 @@ use std::fs::File;
 use std::io::IoSliceMut;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
-use tip_engine::{DeviceId, Extent, Fetched, Nanos, PAGE_BYTES, Prefetch};
+use tip_engine::{Extent, Fetched, Nanos, PAGE_BYTES, Prefetch};
 
 use super::issue::{Marks, clock};
 use super::limits::Limits;
-use super::{Opener, Payer, Place};
+use super::open_files::OpenFiles;
+use super::proxy::ChargeTarget;
+use crate::backend::Prefetches;
 use crate::log::Logged;
-
-/// Completions are reported together, unless waiting for them has taken this long.
-const REPORT_AFTER: Duration = Duration::from_micros(300);
+use crate::params::completion::{POLL_HELD, REPORT_AFTER};
 
 const READ_FAILED: &str = "a prefetched page cannot be read, and `dmesg` may name a failing disk";
 
-pub(super) const POLL_HELD: Duration = Duration::from_millis(5);
 /// A page that a failing disk never delivers is not asked for for longer.
 const MAX_HELD: Nanos = Nanos::millis(15_000);
 
-/// A prefetch, and the way to its file if that is known.
-pub(crate) type Request = (Prefetch, Option<Arc<Place>>);
-
 /// A request that the disk is working on.
-struct Flight {
+struct InFlight {
     file: Arc<File>,
     last_page: u64,
     issued: Nanos,
@@ -35,7 +31,7 @@ struct Flight {
 }
 
 /// Waiting for a page would make dm-tip promote it, so this only asks.
-pub(super) fn has_landed(file: &File, offset: u64, issued: Nanos) -> bool {
+pub(super) fn has_arrived(file: &File, offset: u64, issued: Nanos) -> bool {
     let read = preadv2(file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT);
     read != Err(Errno::AGAIN) || clock() - issued > MAX_HELD
 }
@@ -45,28 +41,25 @@ pub(super) fn wait_for(file: &File, offset: u64) {
     file.read_at(&mut [0], offset).or_warn(READ_FAILED);
 }
 
-/// Issues `requests` in order, then waits for them. Each is passed to `report` exactly once. Those
-/// for the `holding` devices are tagged.
-pub(crate) fn fetch(
-    opener: &Opener,
-    payer: &Payer,
-    requests: &[Request],
-    holding: &[DeviceId],
+/// Issues `requests` in order, then waits for them. Each is passed to `report` exactly once.
+pub(super) fn fetch(
+    files: &OpenFiles,
+    Prefetches { requests, charged, tagged }: &Prefetches,
     mut report: impl FnMut(Vec<Fetched>),
 ) {
-    let (mut flights, mut done) = (Vec::new(), Vec::new());
+    let (mut in_flight, mut done) = (Vec::new(), Vec::new());
     for run in requests.chunk_by(|one, other| one.0.extent.file == other.0.extent.file) {
         let (id, place) = (run[0].0.extent.file, run[0].1.as_deref());
-        let Some((file, size)) = place.and_then(|place| opener.open(id, place)) else {
+        let Some((file, size)) = place.and_then(|place| files.get(id, place)) else {
             done.extend(run.iter().map(|(request, _)| Fetched::new(*request, None)));
             continue;
         };
-        let (limits, file) = (Limits::of(id.device, &file), Arc::new(file));
+        let limits = Limits::of(id.device, &file);
         let bytes =
             |request: &Prefetch| request.extent.bytes().start..request.extent.bytes().end.min(size);
         let ranges = run.iter().map(|(request, _)| (bytes(request), request.probe)).collect();
-        let marks = Marks { tagged: holding.contains(&id.device), region: false };
-        let Some(receipts) = limits.issue(payer, (id, &file), ranges, marks) else {
+        let marks = Marks { tagged: tagged.contains(&id.device), region: false };
+        let Some(receipts) = limits.issue(charged, (id, &file), ranges, marks) else {
             done.extend(run.iter().map(|(request, _)| Fetched::new(*request, None)));
             continue;
         };
@@ -82,25 +75,26 @@ pub(crate) fn fetch(
             } else {
                 let (last_page, issued) =
                     ((end - 1) / PAGE_BYTES * PAGE_BYTES, Nanos(receipt.issued_ns));
-                flights.push(Flight { file: Arc::clone(&file), last_page, issued, outcome });
+                in_flight.push(InFlight { file: Arc::clone(&file), last_page, issued, outcome });
             }
         }
     }
-    let (mut held, flights): (Vec<_>, Vec<_>) = flights
-        .into_iter()
-        .partition(|flight: &Flight| holding.contains(&flight.outcome.request.extent.file.device));
+    let (mut held, in_flight): (Vec<_>, Vec<_>) =
+        in_flight.into_iter().partition(|request: &InFlight| {
+            tagged.contains(&request.outcome.request.extent.file.device)
+        });
     let mut reported = Instant::now();
-    for flight in flights {
+    for request in in_flight {
         if !done.is_empty() && reported.elapsed() >= REPORT_AFTER {
             report(std::mem::take(&mut done));
             reported = Instant::now();
         }
-        done.push(land(flight));
+        done.push(finish(request));
     }
     loop {
-        let landed =
-            |flight: &mut Flight| has_landed(&flight.file, flight.last_page, flight.issued);
-        done.extend(held.extract_if(.., landed).map(land));
+        let arrived =
+            |request: &mut InFlight| has_arrived(&request.file, request.last_page, request.issued);
+        done.extend(held.extract_if(.., arrived).map(finish));
         if !done.is_empty() {
             report(std::mem::take(&mut done));
         }
@@ -112,10 +106,10 @@ pub(crate) fn fetch(
 }
 
 /// Starts reading pages into the cache. Returns how many must come from the disk, if it could.
-pub(crate) fn start_load(payer: &Payer, file: &File, extent: Extent) -> Option<u64> {
+pub(crate) fn start_load(charged: &ChargeTarget, file: &File, extent: Extent) -> Option<u64> {
     let limits = Limits::of(extent.file.device, file);
     let ranges = vec![(extent.bytes(), false)];
-    Some(limits.issue(payer, (extent.file, file), ranges, Marks::default())?.first()?.pages)
+    Some(limits.issue(charged, (extent.file, file), ranges, Marks::default())?.first()?.pages)
 }
 
 /// Waits for them.
@@ -125,7 +119,7 @@ pub(crate) fn finish_load(file: &File, extent: Extent) {
     }
 }
 
-fn land(Flight { file, last_page, issued, mut outcome }: Flight) -> Fetched {
+fn finish(InFlight { file, last_page, issued, mut outcome }: InFlight) -> Fetched {
     wait_for(&file, last_page);
     outcome.latency = clock() - issued;
     if outcome.request.probe {

@@ -52,7 +52,7 @@ fn work(buffer: &mut [u8]) -> io::Result<()> {
 pub fn serve() -> io::Result<()> {
     // Whoever stops the cgroup must be able to end this process too.
     SigSet::empty().thread_set_mask()?;
-    crate::privilege::renounce()?;
+    crate::sys::privilege::drop_all()?;
     let ready = std::sync::Barrier::new(THREADS as usize + 1);
     std::thread::scope(|scope| {
         for _ in 0..THREADS {

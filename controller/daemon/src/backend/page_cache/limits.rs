@@ -12,7 +12,9 @@ use tip_ebpf::{device_id, device_name};
 use tip_engine::{DeviceId, Extent, FileId, PAGE_BYTES};
 
 use super::issue::{Marks, Order, Receipt};
-use super::{FileSystem, Payer, residency};
+use super::proxy::ChargeTarget;
+use crate::files::residency;
+use crate::sys::filesystem::FileSystem;
 
 /// What a device's settings mean for readahead.
 #[derive(Clone, Copy)]
@@ -46,7 +48,7 @@ impl Limits {
     /// the pages that must come from the disk.
     pub fn issue(
         &self,
-        payer: &Payer,
+        charged: &ChargeTarget,
         (id, file): (FileId, &File),
         ranges: Vec<(Range<u64>, bool)>,
         marks: Marks,
@@ -60,7 +62,7 @@ impl Limits {
         };
         let most: Vec<_> = ranges.iter().map(most).collect();
         let order = Order { ranges, max_bytes: self.max_bytes, marks };
-        let mut receipts = match payer {
+        let mut receipts = match charged {
             Some(proxy) => proxy.issue(file, &order)?,
             None => order.issue(file),
         };

@@ -9,32 +9,24 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
-use tip_engine::{DeviceId, Extent, Load, Nanos, PAGE_BYTES};
+use tip_engine::{DeviceId, Extent, Nanos};
 
-use super::fetch::{POLL_HELD, has_landed, wait_for};
+use super::fetch::{has_arrived, wait_for};
 use super::issue::{Marks, clock};
 use super::limits::Limits;
-use super::{Opener, Payer, Place};
-use crate::pool::Pool;
+use super::open_files::OpenFiles;
+use crate::backend::{Completion, Loads};
+use crate::params::completion::{CHECKED_EVERY, POLL_HELD};
+use crate::sys::channel::Sender;
+use crate::sys::pool::Pool;
 
-/// A load has ended once pages this far apart have come. They lie on different disks of an array.
-const CHECKED_EVERY: u64 = 80 * PAGE_BYTES;
 /// Each btrfs subvolume is a device. Past this many, the threads of all start afresh.
 const MAX_DEVICES: usize = 64;
 /// The most ranges in one order to a helper, and so the most between one load's holes.
 const MAX_RANGES: usize = 128;
 
-/// Loads in one file, for one payer.
-pub(crate) struct Batch {
-    pub loads: Vec<Load>,
-    pub place: Option<Arc<Place>>,
-    pub payer: Payer,
-    /// They go to dm-tip.
-    pub tagged: bool,
-}
-
 #[derive(Default)]
-pub(crate) struct Loader {
+pub(super) struct Loader {
     /// The threads that start each device's loads, and that wait for them.
     devices: HashMap<DeviceId, [Pool; 2]>,
 }
@@ -62,7 +54,7 @@ pub fn is_sparse(file: &File) -> bool {
 }
 
 /// A load that the disks are working on.
-struct Flight {
+struct InFlight {
     file: Arc<File>,
     parts: Vec<Range<u64>>,
     pages: u64,
@@ -78,22 +70,22 @@ struct Opened {
 }
 
 impl Opened {
-    fn start(&self, extent: Extent, batch: &Batch) -> Option<Flight> {
+    fn start(&self, extent: Extent, batch: &Loads) -> Option<InFlight> {
         let Self { file, size, is_sparse, limits } = self;
         let parts = data_in(file, extent.bytes().start..extent.bytes().end.min(*size), *is_sparse);
         let ranges = parts.iter().map(|part| (part.clone(), false)).collect();
         let marks = Marks { tagged: batch.tagged, region: true };
-        let receipts = limits.issue(&batch.payer, (extent.file, file), ranges, marks)?;
+        let receipts = limits.issue(&batch.charged, (extent.file, file), ranges, marks)?;
         let pages = receipts.iter().map(|receipt| receipt.pages).sum();
-        Some(Flight { file: Arc::clone(file), parts, pages, issued: clock() })
+        Some(InFlight { file: Arc::clone(file), parts, pages, issued: clock() })
     }
 }
 
-impl Flight {
-    fn land(self, held: bool) -> u64 {
+impl InFlight {
+    fn finish(self, held: bool) -> u64 {
         let parts = self.parts.into_iter().filter(|_| self.pages > 0);
         for offset in parts.flat_map(|part| part.rev().step_by(CHECKED_EVERY as usize)) {
-            while held && !has_landed(&self.file, offset, self.issued) {
+            while held && !has_arrived(&self.file, offset, self.issued) {
                 std::thread::sleep(POLL_HELD);
             }
             wait_for(&self.file, offset);
@@ -103,13 +95,7 @@ impl Flight {
 }
 
 impl Loader {
-    /// Each load is passed to `report` exactly once, with the pages that it read from the disk.
-    pub fn start(
-        &mut self,
-        opener: Opener,
-        batch: Batch,
-        report: impl Fn(Load, Option<u64>) + Clone + Send + 'static,
-    ) {
+    pub fn start(&mut self, files: OpenFiles, batch: Loads, completions: Sender<Completion>) {
         let id = batch.loads[0].extent.file;
         if self.devices.len() == MAX_DEVICES && !self.devices.contains_key(&id.device) {
             self.devices.clear();
@@ -117,15 +103,18 @@ impl Loader {
         let pools = || ["tip-stream", "tip-wait"].map(|name| Pool::new(name, 1));
         let [starter, waiter] = self.devices.entry(id.device).or_insert_with(pools).clone();
         starter.run(move || {
-            let opened = batch.place.as_deref().and_then(|place| opener.open(id, place));
+            let opened = batch.place.as_deref().and_then(|place| files.get(id, place));
             let opened = opened.map(|(file, size)| {
                 let (is_sparse, limits) = (is_sparse(&file), Limits::of(id.device, &file));
-                Opened { file: Arc::new(file), size, is_sparse, limits }
+                Opened { file, size, is_sparse, limits }
             });
             for &load in &batch.loads {
-                let flight = opened.as_ref().and_then(|opened| opened.start(load.extent, &batch));
-                let (report, held) = (report.clone(), batch.tagged);
-                waiter.run(move || report(load, flight.map(|flight| flight.land(held))));
+                let request = opened.as_ref().and_then(|opened| opened.start(load.extent, &batch));
+                let (completions, held) = (completions.clone(), batch.tagged);
+                waiter.run(move || {
+                    completions
+                        .send(Completion::Loaded(load, request.map(|request| request.finish(held))))
+                });
             }
         });
     }

@@ -20,18 +20,18 @@ use tip_ebpf::{CgroupId, Tracer};
 use super::helper::{COMMAND, MESSAGE_BYTES, THREADS};
 use super::issue::{Order, Receipt};
 use crate::log::Logged;
-use crate::memory::cgroup;
+use crate::sys::cgroup;
 
 const MAX_HELPERS: usize = 128;
 /// A cgroup cannot be removed while a helper is in it.
 const IDLE_LIFE: Duration = Duration::from_secs(2);
 /// A helper that is frozen or starved is given up after this long, and the next one waits as long.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 static HELPERS: AtomicUsize = AtomicUsize::new(0);
 
 /// Who is charged for a prefetch. `None` is this process.
-pub(crate) type Payer = Option<Arc<Proxy>>;
+pub(crate) type ChargeTarget = Option<Arc<Proxy>>;
 
 struct Helper {
     process: Option<Child>,
@@ -59,7 +59,7 @@ impl Helper {
         );
         ensure!(has_room_for_tasks(leaf), "it is too near its pids.max");
         let (orders, theirs) = socket_pair()?;
-        set_socket_timeout(&orders, Timeout::Send, Some(PATIENCE))?;
+        set_socket_timeout(&orders, Timeout::Send, Some(TIMEOUT))?;
         let mut command = Command::new("/proc/self/exe");
         std::os::unix::process::CommandExt::arg0(&mut command, "tip");
         command.arg(COMMAND).env_clear().current_dir("/").stdin(theirs);
@@ -69,7 +69,7 @@ impl Helper {
         let helper = Self { process: Some(process), orders };
         ready.context("it has no output")?.read_exact(&mut [0]).context("it did not start")?;
         // The cgroup may have been delegated to its user.
-        let _raised = crate::privilege::raise();
+        let _raised = crate::sys::privilege::raise();
         std::fs::write(leaf.join("cgroup.procs"), pid.to_string()).context("it cannot join")?;
         ensure!(tracer.adopt(pid), "too many processes are followed");
         Ok(helper)
@@ -77,7 +77,7 @@ impl Helper {
 
     fn ask(&self, file: &File, order: &Order) -> Result<Vec<Receipt>> {
         let (answer, theirs) = socket_pair()?;
-        set_socket_timeout(&answer, Timeout::Recv, Some(PATIENCE))?;
+        set_socket_timeout(&answer, Timeout::Recv, Some(TIMEOUT))?;
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
         let (passed, message) = ([file.as_fd(), theirs.as_fd()], postcard::to_stdvec(order)?);
         let mut control = SendAncillaryBuffer::new(&mut space);
@@ -135,7 +135,7 @@ impl Proxy {
 
     fn helper(&self) -> Option<Arc<Helper>> {
         let mut state = self.state.lock().expect("no holder panics");
-        if state.helper.is_none() && state.failed_at.is_none_or(|at| at.elapsed() >= PATIENCE) {
+        if state.helper.is_none() && state.failed_at.is_none_or(|at| at.elapsed() >= TIMEOUT) {
             let new = Helper::start(&self.leaf, &self.tracer)
                 .or_warn(format_args!("{:?} gets no prefetches, for want of a helper", self.leaf));
             state.helper = new.map(|new| (new.into(), Instant::now()));
@@ -162,7 +162,7 @@ impl Proxy {
     }
 
     /// Ends the helper if it has been idle. This never waits.
-    pub fn rest(&self) {
+    pub fn stop_if_idle(&self) {
         if let Ok(mut state) = self.state.try_lock() {
             state.helper.take_if(|(_, used_at)| used_at.elapsed() >= IDLE_LIFE);
         }

@@ -5,7 +5,7 @@
 
 use libc::*;
 
-/// The warden answers these.
+/// The supervisor answers these.
 const MEDIATED: &[c_long] = &[
     SYS_openat,
     SYS_read,
@@ -136,7 +136,7 @@ impl Program {
     }
 }
 
-/// The first filter, which still lets the cage hand its listener over.
+/// The first filter, which still lets the sandbox hand its listener over.
 pub fn mediation() -> Vec<sock_filter> {
     let mut program = Program::new();
     program.each(&[MEDIATED, native::MEDIATED], SECCOMP_RET_USER_NOTIF);

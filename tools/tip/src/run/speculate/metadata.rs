@@ -4,9 +4,10 @@ use std::collections::{HashSet, VecDeque};
 use std::ffi::CString;
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, ResolveFlags, openat2, statat};
+use tip_daemon::pool::Pool;
 
 use super::files::{HANDLE, reopen};
 
@@ -24,18 +25,18 @@ struct State {
     queue: VecDeque<(Arc<File>, CString)>,
     visited: HashSet<(u64, u64)>,
     credit: usize,
-    threads: usize,
+    jobs: usize,
 }
 
-pub struct Scouts {
+pub struct MetadataLoader {
     max_threads: usize,
     state: Mutex<State>,
-    work: Condvar,
+    pool: Pool,
 }
 
-impl Scouts {
+impl MetadataLoader {
     pub fn new(max_threads: usize) -> Self {
-        Self { max_threads, state: Mutex::default(), work: Condvar::new() }
+        Self { max_threads, state: Mutex::default(), pool: Pool::new("tip-metadata", max_threads) }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -47,29 +48,36 @@ impl Scouts {
         let mut state = self.state();
         state.credit = (state.credit + CREDIT).min(MAX_QUEUED);
         state.queue.push_front((Arc::new(folder), c".".into()));
-        state.trim();
-        while state.threads < self.max_threads {
-            let scouts = Arc::clone(self);
-            // Scouting only saves time, so it can do with fewer threads.
-            let _ =
-                std::thread::Builder::new().name("tip-scout".into()).spawn(move || scouts.serve());
-            state.threads += 1;
-        }
-        self.work.notify_all();
+        self.start_jobs(state);
     }
 
-    fn serve(&self) {
-        let idle = |state: &mut State| state.credit == 0 || state.queue.is_empty();
-        while let Ok(mut state) = self.work.wait_while(self.state(), idle) {
-            state.credit -= 1;
-            let (parent, name) = state.queue.pop_front().expect("it is not empty");
-            drop(state);
-            self.explore(&parent, &name);
+    /// A job takes its folder only when it runs, so that the nearest go first.
+    fn start_jobs(self: &Arc<Self>, mut state: MutexGuard<State>) {
+        state.trim();
+        let wanted = state.credit.min(state.queue.len()).min(self.max_threads);
+        let new = wanted.saturating_sub(state.jobs);
+        state.jobs += new;
+        drop(state);
+        for _ in 0..new {
+            let loader = Arc::clone(self);
+            self.pool.run(move || {
+                while let Some((parent, name)) = loader.next_folder() {
+                    loader.explore(&parent, &name);
+                }
+            });
         }
+    }
+
+    /// `None` ends the job.
+    fn next_folder(&self) -> Option<(Arc<File>, CString)> {
+        let mut state = self.state();
+        let next = (state.credit > 0).then(|| state.queue.pop_front()).flatten();
+        *(if next.is_some() { &mut state.credit } else { &mut state.jobs }) -= 1;
+        next
     }
 
     /// This only warms the caches. The copy meets any error itself.
-    fn explore(&self, parent: &File, name: &CString) -> Option<()> {
+    fn explore(self: &Arc<Self>, parent: &File, name: &CString) -> Option<()> {
         let (flags, near) = (HANDLE | OFlags::DIRECTORY, ResolveFlags::NO_XDEV);
         let handle = File::from(openat2(parent, name, flags, Mode::empty(), near).ok()?);
         let status = handle.metadata().ok()?;
@@ -80,9 +88,7 @@ impl Scouts {
             .partition(|entry| entry.file_type() == FileType::Directory);
         let (handle, mut state) = (Arc::new(handle), self.state());
         state.queue.extend(folders.iter().map(|entry| (handle.clone(), entry.file_name().into())));
-        state.trim();
-        drop(state);
-        self.work.notify_all();
+        self.start_jobs(state);
         for file in files {
             // This only brings the inode into memory. The command meets any error itself.
             let _ = statat(&handle, file.file_name(), AtFlags::SYMLINK_NOFOLLOW);

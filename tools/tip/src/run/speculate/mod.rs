@@ -1,12 +1,12 @@
 //! `tip run --speculate`: a confined copy of the command runs ahead, and its reads become hints.
 
-pub mod cage;
 mod files;
 mod filter;
 mod listener;
+mod metadata;
 mod reads;
-mod scout;
-mod warden;
+pub mod sandbox;
+mod supervisor;
 
 use std::ffi::OsString;
 use std::io::{self, IoSliceMut};
@@ -27,8 +27,8 @@ use tip_daemon::progress::Tree;
 use tip_daemon::say;
 
 use super::Router;
-pub use scout::MAX_THREADS;
-use warden::Warden;
+pub use metadata::MAX_THREADS;
+use supervisor::SeccompSupervisor;
 
 /// The copy starts once the command has read this much from disk, so a cached run has none.
 const COLD_BYTES: u64 = 16 << 10;
@@ -48,7 +48,7 @@ const JUDGED_HINTS: u64 = 64;
 
 /// The confined processes. Dropping this ends them, and waits until they are gone.
 struct Copy {
-    cage: Child,
+    sandbox: Child,
     first: OwnedFd,
 }
 
@@ -56,8 +56,8 @@ impl Copy {
     /// Returns the seccomp listener too.
     fn start(command: &[OsString], input: OwnedFd) -> Result<(Self, OwnedFd)> {
         let (near, far) = UnixStream::pair()?;
-        let mut cage = Command::new("/proc/self/exe")
-            .args([cage::COMMAND, "--"])
+        let mut sandbox = Command::new("/proc/self/exe")
+            .args([sandbox::COMMAND, "--"])
             .args(command)
             .stdin(input)
             .stdout(files::output()?)
@@ -70,9 +70,9 @@ impl Copy {
         if let Some(RecvAncillaryMessage::ScmRights(mut handles)) = rights.drain().next()
             && let Some((listener, first)) = handles.next().zip(handles.next())
         {
-            return Ok((Self { cage, first }, listener));
+            return Ok((Self { sandbox, first }, listener));
         }
-        cage.wait()?;
+        sandbox.wait()?;
         bail!("{}", String::from_utf8_lossy(&text[..length]))
     }
 }
@@ -82,7 +82,7 @@ impl Drop for Copy {
         // The kernel ends a PID namespace's other processes before its first can be waited for.
         // The first may have ended already.
         let _ = pidfd_send_signal(&self.first, Signal::KILL);
-        self.cage.wait().or_warn("cannot wait for the run-ahead copy");
+        self.sandbox.wait().or_warn("cannot wait for the run-ahead copy");
     }
 }
 
@@ -109,9 +109,14 @@ impl Watch {
         }
         let (copy, listener) = Copy::start(words, input?)?;
         let hints = Arc::new(AtomicU64::new(0));
-        let warden =
-            Warden::new(listener, copy.cage.id(), self.router.clone(), hints.clone(), self.threads);
-        std::thread::Builder::new().name("tip-warden".into()).spawn(|| warden.serve())?;
+        let supervisor = SeccompSupervisor::new(
+            listener,
+            copy.sandbox.id(),
+            self.router.clone(),
+            hints.clone(),
+            self.threads,
+        );
+        std::thread::Builder::new().name("tip-supervise".into()).spawn(|| supervisor.serve())?;
         self.judge(copy, &hints);
         Ok(())
     }
@@ -122,7 +127,7 @@ impl Watch {
             (Some(copy), MAX_SAVED_CPU, Duration::ZERO, 0);
         let (mut before, mut useless) = (Tree::of(self.command).reads(), 0);
         while self.sleep(JUDGING_INTERVAL) {
-            if let Some(usage) = copy.as_ref().map(|copy| Tree::of(copy.cage.id()).usage()) {
+            if let Some(usage) = copy.as_ref().map(|copy| Tree::of(copy.sandbox.id()).usage()) {
                 let count = hints.load(Ordering::Relaxed);
                 saved += CPU_PER_HINT * (count - paid) as u32;
                 saved = saved.saturating_sub(usage.cpu.saturating_sub(spent)).min(MAX_SAVED_CPU);

@@ -19,8 +19,8 @@ use tip_daemon::progress::Tree;
 
 use super::files;
 use super::listener::{Answer, Listener};
+use super::metadata::MetadataLoader;
 use super::reads::Reads;
-use super::scout::Scouts;
 use crate::run::{Hint, Router};
 
 /// The most processes and threads in the copy.
@@ -35,15 +35,15 @@ const SLOW_OPEN: Duration = Duration::from_millis(1);
 /// New namespaces, another parent, and escape from tracing.
 const BAD_CLONE_FLAGS: u64 = 0x7e02_0080 | (libc::CLONE_PARENT | libc::CLONE_UNTRACED) as u64;
 
-pub struct Warden {
+pub struct SeccompSupervisor {
     listener: Listener,
-    cage: u32,
+    sandbox: u32,
     router: Arc<Router>,
     /// The hints so far, which earn the copy its processor time.
     count: Arc<AtomicU64>,
     batch: Vec<Hint>,
     reads: Reads,
-    scouts: Arc<Scouts>,
+    metadata: Arc<MetadataLoader>,
     /// The latest caller, and a pidfd of its process.
     caller: Option<(u32, OwnedFd)>,
 }
@@ -72,17 +72,17 @@ fn process_of(thread: u32) -> Option<OwnedFd> {
     })
 }
 
-impl Warden {
+impl SeccompSupervisor {
     pub fn new(
         listener: OwnedFd,
-        cage: u32,
+        sandbox: u32,
         router: Arc<Router>,
         count: Arc<AtomicU64>,
         threads: usize,
     ) -> Self {
         let (listener, batch) = (Listener::new(listener), Vec::new());
-        let (reads, scouts) = (Reads::default(), Scouts::new(threads).into());
-        Self { listener, cage, router, count, batch, reads, scouts, caller: None }
+        let (reads, metadata) = (Reads::default(), MetadataLoader::new(threads).into());
+        Self { listener, sandbox, router, count, batch, reads, metadata, caller: None }
     }
 
     /// Serves until the copy has ended.
@@ -139,7 +139,7 @@ impl Warden {
     }
 
     fn fork(&self) -> io::Result<Answer> {
-        let room = Tree::of(self.cage).usage().tasks <= MAX_TASKS;
+        let room = Tree::of(self.sandbox).usage().tasks <= MAX_TASKS;
         if room { Ok(Answer::Proceed) } else { Err(Errno::EAGAIN.into()) }
     }
 
@@ -158,7 +158,7 @@ impl Warden {
         } else {
             None
         };
-        near.into_iter().for_each(|folder| self.scouts.send(folder));
+        near.into_iter().for_each(|folder| self.metadata.send(folder));
         Ok(Answer::File(file.into(), flags.contains(OFlags::CLOEXEC)))
     }
 
