@@ -14,6 +14,12 @@ use tip_rig::{Media, built, top_folder};
 
 use crate::lab::*;
 
+/// It only has to build.
+#[allow(dead_code, unused_imports, clippy::all)]
+mod api {
+    include!("fixtures/0.1.0/api.rs");
+}
+
 fn fixture(name: &str) -> PathBuf {
     top_folder().join("tests/fixtures/0.1.0").join(name)
 }
@@ -24,6 +30,22 @@ fn has_all(name: &str, offered: impl IntoIterator<Item = String>) {
         (BTreeSet::from_iter(offered), fs::read_to_string(fixture(name)).unwrap());
     let gone: Vec<_> = released.lines().filter(|line| !offered.contains(*line)).collect();
     assert!(gone.is_empty() && released.lines().count() > 5, "{name} has lost {gone:?}");
+}
+
+#[test]
+fn its_sources_keep_their_names_and_numbers() {
+    use tip_predict::Kind::*;
+    let all = [Postgres, Sqlite, Pattern, Loop, History];
+    assert_eq!(
+        all.map(|kind| (kind.name(), kind as u8, kind.id().0, kind.patience())),
+        [
+            ("postgresql", 1, 1, 16),
+            ("sqlite", 2, 2, 16),
+            ("pattern", 3, 3, 16),
+            ("loop", 4, 4, 16),
+            ("history", 5, 5, 4)
+        ]
+    );
 }
 
 #[test]

@@ -37,6 +37,24 @@ fn random_data_misses_once_and_then_hits() {
     });
 }
 
+#[test]
+fn a_reader_that_has_long_had_only_hits_is_still_counted_exactly() {
+    in_lab(|lab| {
+        let [hot, cold, outside] =
+            ["in/hot", "in/cold", "out"].map(|name| lab.file(name, 32 * MIB));
+        plain_totals(lab, &[whole(&hot), whole(&outside)]);
+        let daemon = Daemon::start_without(Daemon::SOURCES, hot.parent().unwrap(), &[]).unwrap();
+        let mut reader = lab.reader(&mut Command::new("env"));
+        let pairs = reads::shuffled(&hot, 2 * PAGE, 1).unwrap().take(1000).collect::<Vec<_>>();
+        reader.read(&random_pages(&hot, 0..32 * MIB, 6000, 1));
+        reader.read(&scattered(&outside, 500));
+        reader.read(&pairs);
+        reader.read(&scattered(&cold, 300));
+        reader.finish();
+        assert_eq!(pages(&daemon), [8000, 0, 300]);
+    });
+}
+
 fn the_kernels_readahead_is_no_hit(lab: &mut Lab) {
     let path = lab.file("data", 16 * MIB + 1);
     let (daemon, all) = (lab.guessing_daemon(&[]), 16 * MIB / PAGE + 1);

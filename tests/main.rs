@@ -14,6 +14,7 @@ mod fairness;
 mod hint_call;
 mod in_order;
 mod inference;
+mod layout;
 mod log;
 mod manners;
 mod package;

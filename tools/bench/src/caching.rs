@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use tip_hint::Pattern;
 use tip_rig::{Daemon, reads};
 
-use crate::race::runs_in_median;
+use crate::choice::runs_in_median;
 use crate::sample::Sample;
 use crate::stage::Stage;
 use crate::table::Table;
@@ -52,7 +52,7 @@ pub fn measure() -> Result<Table> {
         [("LRU", false, false), ("Discovered", true, false), ("Disclosed", true, true)]
     {
         eprintln!("A loop: {name}");
-        let runs = (0..runs_in_median()?.0).map(|_| passes(&mut stage, &path, infers, disclosed));
+        let runs = (0..runs_in_median(0)?.0).map(|_| passes(&mut stage, &path, infers, disclosed));
         let runs = runs.collect::<Result<Vec<_>>>()?;
         let figure = |place: u64| runs.iter().map(|run| run[place as usize]).collect::<Sample>();
         for pass in 0..PASSES {

@@ -9,14 +9,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::time::{clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
-use tip_engine::{DeviceId, Extent, FileId, LruEstimator, Nanos};
+use tip_ebpf::{Scope, Tracer};
+use tip_engine::{DeviceId, Extent, FileId, LruEstimator, Nanos, Sampling};
 use tip_hint::Pattern;
-use tip_rig::{Daemon, built, reads};
+use tip_rig::guest::{Guest, KERNELS};
+use tip_rig::{Daemon, built, output_of, reads};
 
 use crate::sample::Sample;
 use crate::stage::Stage;
 use crate::table::Table;
-use tip_rig::output_of;
 
 const FILE_BYTES: u64 = 64 << 20;
 const CALLS: u32 = 20_000;
@@ -71,6 +72,43 @@ fn tracing(stage: &Stage, table: &mut Table) -> Result<()> {
     }
     cases.iter().zip(times).for_each(|((name, _), times)| compare(table, name, "ns", times));
     Ok(())
+}
+
+/// Prints the nanoseconds of a system call without the probes and with them, a line for each round.
+pub fn system_calls_inside() -> Result<()> {
+    let time = || nanos_each(|| _ = nix::unistd::getppid());
+    for _ in 0..ROUNDS {
+        let without = time();
+        let scope = Scope::Paths { roots: &[], report_all: false };
+        let _tracer = Tracer::load(scope, Sampling { block_shift: 0, threshold: 0 })?;
+        println!("{without} {}", time());
+    }
+    Ok(())
+}
+
+/// Before Linux 6.14 the hint call needs a probe on every system call.
+pub fn system_calls() -> Result<Table> {
+    let mut table = Table::new("The probe on every system call: getppid", "Kernel");
+    let inside = [std::env::current_exe()?.into(), "system-calls-inside".into()];
+    let mut add = |name: &str, output: String| -> Result<()> {
+        let pairs = output.lines().filter_map(|line| line.split_once(' '));
+        let pairs =
+            pairs.map(|(without, with)| Ok((without.parse::<f64>()?, with.parse::<f64>()?)));
+        let times: (Vec<_>, Vec<_>) = pairs.collect::<Result<_>>()?;
+        compare(&mut table, name, "ns", times.into());
+        Ok(())
+    };
+    let forced = output_of(tip_rig::command(&inside).env("TIP_BPF_SYSCALLS", "1"))?;
+    add("This machine's, with that probe forced", forced)?;
+    for kernel in KERNELS {
+        match Guest::new(kernel) {
+            Ok(guest) => {
+                add(&format!("Linux {kernel}, on an emulated processor"), guest.run(&inside)?)?
+            }
+            Err(error) => eprintln!("The guest is left out: {error:#}"),
+        }
+    }
+    Ok(table)
 }
 
 fn cached_hint(stage: &Stage, table: &mut Table) -> Result<()> {

@@ -8,7 +8,7 @@ use tip_engine::{
 };
 use tip_engine::{PAGE_BYTES, Pattern, Read, SourceId, Trust};
 
-use crate::race::runs_in_median;
+use crate::choice::runs_in_median;
 use crate::sample::Sample;
 use crate::table::Table;
 
@@ -89,7 +89,7 @@ pub fn measure() -> Result<Table> {
             eprintln!("The engine: {row}");
             let millions = |pages| {
                 let run = |_| Ok(accesses_a_second(config(pages), load)? / 1e6);
-                (0..runs_in_median()?.0).map(run).collect::<Result<Sample>>()
+                (0..runs_in_median(0)?.0).map(run).collect::<Result<Sample>>()
             };
             let (small, large) = (millions(SMALL_CACHE_PAGES)?, millions(10 * SMALL_CACHE_PAGES)?);
             table.set(&row, "128 MiB cache", small.in_units("million"));

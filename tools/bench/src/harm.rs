@@ -1,16 +1,16 @@
 //! Workloads that tip cannot help, and must not slow down.
 
-use std::ffi::OsString;
 use std::process::Stdio;
 
 use anyhow::{Result, ensure};
 use tip_rig::{Daemon, Postgres, command, output_of};
 
+use crate::choice::is_wanted;
 use crate::defaults::files::page_reader;
 use crate::inferred::reader;
-use crate::race::{Case, Run, Way, is_chosen};
+use crate::race::{Case, Run, Way};
 use crate::sample::{Sample, seconds};
-use crate::schema::{Cluster, PLAIN_PLANS, ROWS, Sqlite, script};
+use crate::schema::{Cluster, PLAIN_PLANS, ROWS, Sqlite, pgbench, script};
 use crate::stage::Stage;
 use crate::table::Table;
 
@@ -24,10 +24,6 @@ const PGBENCH_SCALE: &str = "-s35";
 fn statements(count: usize, statement: impl Fn(u64) -> String) -> String {
     let mut random = fastrand::Rng::with_seed(7);
     (0..count).map(|_| statement(2 * random.u64(1..ROWS)) + ";\n").collect()
-}
-
-pub fn is_wanted(row: &str) -> bool {
-    is_chosen("TIP_BENCH_ROWS", row)
 }
 
 /// Runs without the daemon and with it, in turns.
@@ -90,11 +86,6 @@ fn compare(case: &Case, stage: &mut Stage, same_output: bool, table: &mut Table)
         more.map_or("cached".into(), |ratio| format!("{ratio:.3}x")),
     );
     Ok(())
-}
-
-pub fn pgbench(cluster: &Cluster, options: &[&str]) -> Result<Vec<OsString>> {
-    let client = cluster.0.borrow().client("pgbench")?;
-    Ok(client.into_iter().chain(options.iter().chain(&["postgres"]).map(Into::into)).collect())
 }
 
 pub fn measure() -> Result<Table> {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use tip_rig::reads::{self, Read};
-use tip_rig::{Media, Postgres, built};
+use tip_rig::{Postgres, built};
 
 use crate::disclosed::volume;
 use crate::oracle::rehearse;
@@ -121,14 +121,26 @@ pub fn patterns() -> Result<Table> {
 }
 
 pub fn media() -> Result<Table> {
+    /// Runs of a tenth of a second vary much.
+    const OWN_DISK_RUNS: usize = 21;
     let mut table = Table::new("First-time range queries on faster disks, cold", "Workload");
-    let mut network = Stage::emulated()?;
-    network.media = Media::NetworkSsd;
-    for mut stage in [network, Stage::own_disk()?] {
+    for stage in Stage::each_of(&["ssd", "own"]) {
+        let mut stage = stage?;
         let (name, query) = (stage.describe(), range_query());
+        let least_runs = if stage.rig.is_none() { OWN_DISK_RUNS } else { 0 };
         let cluster = Cluster::load(&mut stage, &Postgres::programs()?, "postgres")?;
-        race(cluster.query(&name, &[&query])?, &mut stage, &mut table)?;
-        race(Sqlite::load(&mut stage)?.query(&name, &query), &mut stage, &mut table)?;
+        for case in
+            [cluster.query(&name, &[&query])?, Sqlite::load(&mut stage)?.query(&name, &query)]
+        {
+            let row = race(Case { least_runs, ..case.clone() }, &mut stage, &mut table)?;
+            if let [_, (_, oracle, _), (_, tip, _)] = row.cells[..] {
+                table.set(
+                    &case.name,
+                    "Of the oracle's speed-up",
+                    format!("{:.0}%", 100.0 * oracle / tip),
+                );
+            }
+        }
     }
     Ok(table)
 }

@@ -1,6 +1,7 @@
 //! Runs real programs cold, with and without tip, and prints tables in Markdown.
 
 mod caching;
+mod choice;
 mod costs;
 mod defaults;
 mod disclosed;
@@ -13,6 +14,7 @@ mod order;
 mod picture;
 mod pressure;
 mod race;
+mod reaction;
 mod sample;
 mod schema;
 mod sim;
@@ -62,6 +64,8 @@ enum Part {
     Patterns,
     /// The range queries on faster disks
     Media,
+    /// The time from a miss to its first prefetch
+    Reaction,
     /// Workloads that tip cannot help
     Harm,
     /// Every way of reading a file in order
@@ -102,6 +106,10 @@ enum Part {
     HelperInGuest,
     /// What tracing and the daemon cost
     Costs,
+    /// What other system calls pay on kernels before 6.14
+    SystemCalls,
+    #[value(hide = true)]
+    SystemCallsInside,
     /// The engine against other policies, in the simulator
     Policies,
     /// The sampled H(n), and the simulator's speed
@@ -144,6 +152,7 @@ fn main() -> Result<()> {
                     | Part::InGuest
                     | Part::PressureInGuest
                     | Part::HelperInGuest
+                    | Part::SystemCallsInside
             )
         }));
     }
@@ -208,6 +217,9 @@ fn main() -> Result<()> {
             Part::HelperInGuest => helper::inside(),
             Part::InGuest => striper::inside(),
             Part::Costs => costs::measure(),
+            Part::SystemCalls => costs::system_calls(),
+            Part::SystemCallsInside => return costs::system_calls_inside(),
+            Part::Reaction => reaction::measure(),
             Part::Policies => sim::policies(),
             Part::Sampling => sim::sampling(),
             Part::Prediction => sim::prediction(),

@@ -3,7 +3,8 @@
 use anyhow::Result;
 use tip_rig::{built, reads};
 
-use crate::harm::{is_wanted, take_turns};
+use crate::choice::is_wanted;
+use crate::harm::take_turns;
 use crate::race::Case;
 use crate::stage::Stage;
 use crate::table::Table;

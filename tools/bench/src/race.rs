@@ -2,24 +2,22 @@
 
 use std::cell::RefCell;
 use std::ffi::OsString;
-use std::num::NonZero;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use tip_rig::{Daemon, Postgres, built, command, output_of};
 
+use crate::choice::{is_chosen, runs_in_median};
 use crate::sample::Sample;
 use crate::stage::Stage;
 use crate::table::Table;
 
 const LARGE_READAHEAD_KB: u64 = 4096;
-/// A cell is the median of at least this many runs, unless `TIP_BENCH_RUNS` says otherwise.
-const RUNS: usize = 3;
-/// Short runs are repeated until they have taken this long, or are this many.
-const ENOUGH: (f64, usize) = (3.0, 9);
+/// Short runs are repeated until they have taken this long.
+const ENOUGH_SECONDS: f64 = 3.0;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Way {
@@ -91,6 +89,8 @@ pub struct Case<'a> {
     pub result_marker: Option<&'a str>,
     /// The order of those lines is no part of the result.
     pub any_order: bool,
+    /// The fewest runs in a median, if more than usual.
+    pub least_runs: usize,
 }
 
 pub struct Run {
@@ -98,18 +98,6 @@ pub struct Run {
     /// What the emulated array read.
     pub bytes: u64,
     pub output: String,
-}
-
-/// Whether the variable `name` is unset, or lists words of which `text` has one.
-pub fn is_chosen(name: &str, text: &str) -> bool {
-    std::env::var(name).map_or(true, |words| words.split(',').any(|word| text.contains(word)))
-}
-
-/// The fewest and the most runs in a median.
-pub fn runs_in_median() -> Result<(usize, usize)> {
-    let asked = std::env::var("TIP_BENCH_RUNS").ok().map(|runs| runs.parse::<NonZero<usize>>());
-    let asked = asked.transpose().context("TIP_BENCH_RUNS must be a number of runs")?;
-    Ok(asked.map_or((RUNS, ENOUGH.1), |runs| (runs.get(), runs.get())))
 }
 
 fn sorted(output: &str) -> String {
@@ -120,12 +108,16 @@ fn sorted(output: &str) -> String {
 
 /// Repeats some kinds of run in turns, so that all meet the same noise. Returns the seconds of each
 /// kind, and its run in the middle.
-fn repeat(kinds: usize, mut run: impl FnMut(usize) -> Result<Run>) -> Result<Vec<(Sample, Run)>> {
-    let (least, most) = runs_in_median()?;
+fn repeat(
+    kinds: usize,
+    least_runs: usize,
+    mut run: impl FnMut(usize) -> Result<Run>,
+) -> Result<Vec<(Sample, Run)>> {
+    let (least, most) = runs_in_median(least_runs)?;
     let mut all: Vec<Vec<Run>> = (0..kinds).map(|_| Vec::new()).collect();
     for round in 0..most {
         for (kind, runs) in all.iter_mut().enumerate() {
-            if round < least || runs.iter().map(|run| run.seconds).sum::<f64>() < ENOUGH.0 {
+            if round < least || runs.iter().map(|run| run.seconds).sum::<f64>() < ENOUGH_SECONDS {
                 runs.push(run(kind)?);
             }
         }
@@ -141,6 +133,7 @@ fn repeat(kinds: usize, mut run: impl FnMut(usize) -> Result<Run>) -> Result<Vec
 /// A row of a table. Its first cell is the one that the others are compared with.
 pub struct Row {
     name: String,
+    least_runs: usize,
     first: Option<(Sample, Run)>,
     /// Each column, with its median and the bytes that it read.
     pub cells: Vec<(String, f64, u64)>,
@@ -148,7 +141,7 @@ pub struct Row {
 
 impl Row {
     pub fn new(name: &str) -> Self {
-        Self { name: name.into(), first: None, cells: Vec::new() }
+        Self { name: name.into(), least_runs: 0, first: None, cells: Vec::new() }
     }
 
     pub fn add(
@@ -169,7 +162,7 @@ impl Row {
     ) -> Result<()> {
         let columns: Vec<_> =
             columns.iter().filter(|(name, _)| is_chosen("TIP_BENCH_COLUMNS", name)).collect();
-        let results = repeat(columns.len(), |index| run(&columns[index].1))?;
+        let results = repeat(columns.len(), self.least_runs, |index| run(&columns[index].1))?;
         for (&(column, _), (seconds, middle)) in columns.into_iter().zip(results) {
             let first = self.first.as_ref();
             let same = first.is_none_or(|(_, first)| first.output == middle.output);
@@ -284,7 +277,7 @@ impl Case<'_> {
 
     /// Adds a row to `table`. The first way is the one that the others are compared with.
     pub fn race(&self, stage: &mut Stage, ways: &[Way], table: &mut Table) -> Result<Row> {
-        let mut row = Row::new(&self.name);
+        let mut row = Row { least_runs: self.least_runs, ..Row::new(&self.name) };
         let columns: Vec<_> = Way::possible(ways, stage).map(|way| (way.name(), way)).collect();
         let mut expected: Option<String> = None;
         row.add_in_turns(table, &columns, |&way| {

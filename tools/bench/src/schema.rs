@@ -100,6 +100,11 @@ impl Cluster {
     }
 }
 
+pub fn pgbench(cluster: &Cluster, options: &[&str]) -> Result<Vec<OsString>> {
+    let client = cluster.0.borrow().client("pgbench")?;
+    Ok(client.into_iter().chain(options.iter().chain(&["postgres"]).map(Into::into)).collect())
+}
+
 pub struct Sqlite(pub PathBuf);
 
 impl Sqlite {

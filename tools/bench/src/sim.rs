@@ -11,8 +11,9 @@ use serde_json::Value;
 use tip_rig::{Sharing, built, output_of, reads};
 use tip_trace::{Read, Record, Writer};
 
+use crate::choice::runs_in_median;
 use crate::disclosed::volume;
-use crate::race::{Case, Way, runs_in_median};
+use crate::race::{Case, Way};
 use crate::sample::Sample;
 use crate::stage::Stage;
 use crate::table::Table;
@@ -146,7 +147,7 @@ pub fn prediction() -> Result<Table> {
             let plain = case.run_cold(&mut stage, Way::Plain)?.seconds;
             Ok(plain / case.run_cold(&mut stage, Way::TipRun)?.seconds)
         };
-        let measured = (0..runs_in_median()?.0).map(round).collect::<Result<Sample>>()?;
+        let measured = (0..runs_in_median(0)?.0).map(round).collect::<Result<Sample>>()?;
         let times = "--t-disk 2.4 --t-seek 3.2 --t-hit 0.002 --t-driver 0.02";
         let shape =
             format!("--disks {disks} --stroke {}M --cache-size 1G --plain-disks", 512 / disks);

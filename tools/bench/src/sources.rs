@@ -10,8 +10,8 @@ use clap::ValueEnum;
 use tip_rig::reads::{self, Read};
 use tip_rig::{Mpi, Sharing, built, command, output_of};
 
+use crate::choice::is_wanted;
 use crate::disclosed::{copy_sources, in_folder_order, volume};
-use crate::harm::is_wanted;
 use crate::oracle::rehearse;
 use crate::race::{Case, Way};
 use crate::sample::Sample;

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use tip_rig::{FileSystem, Media, Rig, reads};
 use walkdir::WalkDir;
 
-use crate::race::is_chosen;
+use crate::choice::is_chosen;
 
 pub struct Stage {
     pub rig: Option<Rig>,
@@ -36,11 +36,18 @@ impl Stage {
 
     /// Each kind of disk that `TIP_BENCH_DISKS` does not leave out, one after the other.
     pub fn each() -> impl Iterator<Item = Result<Self>> {
+        Self::each_of(&["hdd", "ssd", "own"])
+    }
+
+    /// The same, among some kinds.
+    pub fn each_of(kinds: &[&str]) -> impl Iterator<Item = Result<Self>> {
         let network = || Ok(Self { media: Media::NetworkSsd, ..Self::emulated()? });
         type New = fn() -> Result<Stage>;
         let all: [(&str, New); 3] =
             [("hdd", Self::emulated), ("ssd", network), ("own", Self::own_disk)];
-        all.into_iter().filter(|(name, _)| is_chosen("TIP_BENCH_DISKS", name)).map(|(_, new)| new())
+        all.into_iter()
+            .filter(|(name, _)| kinds.contains(name) && is_chosen("TIP_BENCH_DISKS", name))
+            .map(|(_, new)| new())
     }
 
     pub fn describe(&self) -> String {

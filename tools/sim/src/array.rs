@@ -5,8 +5,8 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use tip_engine::Nanos;
 
+use crate::hardware::Hardware;
 use crate::input::address_of;
-use crate::machine::Hardware;
 
 #[derive(Clone, Default)]
 struct Disk {

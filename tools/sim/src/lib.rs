@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod array;
+mod hardware;
 mod input;
 mod machine;
 mod policy;
@@ -13,8 +14,8 @@ mod report;
 use anyhow::Result;
 use tip_engine::LruEstimator;
 
+pub use hardware::{Hardware, MAX_BLOCKS, MAX_DISKS};
 pub use input::{Format, Trace, compression_of, open};
-pub use machine::{Hardware, MAX_BLOCKS, MAX_DISKS};
 pub use policy::Policy;
 pub use replay::run;
 pub use report::{Figure, Outcome, plot, table};

@@ -8,8 +8,9 @@ use anyhow::Result;
 use foldhash::HashMap;
 use tip_engine::Nanos;
 
+use crate::hardware::Hardware;
 use crate::input::{Ops, Trace};
-use crate::machine::{Cause, Hardware, Machine, Thread};
+use crate::machine::{Cause, Machine, Thread};
 use crate::policy::{Manager, Policy};
 use crate::report::Outcome;
 

@@ -7,8 +7,9 @@ use anyhow::{Context, Result, ensure};
 use tip_rig::{Daemon, built, command};
 
 use super::files::{dataset, page_reader};
-use crate::harm::is_wanted;
-use crate::race::{Case, runs_in_median};
+use crate::choice::is_wanted;
+use crate::choice::runs_in_median;
+use crate::race::Case;
 use crate::sample::Sample;
 use crate::stage::Stage;
 use crate::table::{Table, cold_on};
@@ -39,7 +40,7 @@ fn run(
 fn compare(stage: &mut Stage, name: &str, readers: &[Case], table: &mut Table) -> Result<()> {
     eprintln!("Estimates: {name}");
     let mut columns: [Vec<f64>; 4] = Default::default();
-    for _ in 0..runs_in_median()?.0 {
+    for _ in 0..runs_in_median(0)?.0 {
         let (plain, _) = run(stage, readers, None)?;
         let (helped, savings) = run(stage, readers, Some(&[]))?;
         let (_, forecast) = run(stage, readers, Some(&["--observe"]))?;

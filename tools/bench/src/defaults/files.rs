@@ -7,7 +7,7 @@ use tip_rig::reads::{self, Read};
 use tip_rig::{built, command, output_of};
 
 use super::WAYS;
-use crate::harm::is_wanted;
+use crate::choice::is_wanted;
 use crate::race::{Case, Row, Run, Way};
 use crate::stage::Stage;
 use crate::table::{Table, cold_on};

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::harm::is_wanted;
+use crate::choice::is_wanted;
 use crate::race::{Case, Row, Way};
 use crate::schema::Cluster;
 use crate::stage::Stage;
@@ -45,7 +45,7 @@ impl Clusters {
             cluster.0.borrow_mut().stop()?;
             anyhow::Ok(cluster)
         };
-        let wanted = crate::race::is_chosen("TIP_BENCH_COLUMNS", "Version 18");
+        let wanted = crate::choice::is_chosen("TIP_BENCH_COLUMNS", "Version 18");
         let newest = wanted.then(crate::schema::postgres_18).flatten();
         Ok(Self {
             usual: create(tip_rig::Postgres::programs()?, name)?,

@@ -7,9 +7,9 @@ use anyhow::Result;
 use tip_rig::{command, output_of, top_folder};
 
 use super::{Clusters, WAYS};
-use crate::harm::{is_wanted, pgbench};
+use crate::choice::is_wanted;
 use crate::race::Case;
-use crate::schema::{Cluster, Sqlite};
+use crate::schema::{Cluster, Sqlite, pgbench};
 use crate::stage::Stage;
 use crate::table::{Table, cold_on};
 

@@ -11,7 +11,7 @@ use tip_rig::{command, output_of};
 use tpchgen::generators::*;
 
 use super::{Clusters, WAYS};
-use crate::harm::is_wanted;
+use crate::choice::is_wanted;
 use crate::race::{Case, Row};
 use crate::sample::{gain, seconds};
 use crate::schema::{Cluster, Sqlite};

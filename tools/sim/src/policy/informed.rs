@@ -8,8 +8,9 @@ use tip_engine::{
 use tip_engine::{SourceId, StreamId, Striping, Trust};
 
 use super::Manager;
+use crate::hardware::Hardware;
 use crate::input::{DEVICE, Op, blocks_of};
-use crate::machine::{Cause, Hardware, Machine};
+use crate::machine::{Cause, Machine};
 
 /// A plan that evicts this many blocks may have left more to evict.
 pub(super) const LARGE_EVICTION: u64 = 256;

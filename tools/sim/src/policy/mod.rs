@@ -10,8 +10,9 @@ use anyhow::Result;
 use clap::ValueEnum;
 use serde::Serialize;
 
+use crate::hardware::Hardware;
 use crate::input::{Op, Trace};
-use crate::machine::{Hardware, Machine};
+use crate::machine::Machine;
 
 /// The policies. The five from `NoHolds` on are from section 3.2.1 of Suneja's thesis.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]

@@ -8,8 +8,9 @@ use tip_engine::{
 
 use super::Manager;
 use super::informed::{LARGE_EVICTION, engine_for};
+use crate::hardware::Hardware;
 use crate::input::{Op, blocks_of};
-use crate::machine::{Cause, Hardware, Machine};
+use crate::machine::{Cause, Machine};
 
 /// A load, which may take several requests.
 struct Flight {

@@ -6,8 +6,9 @@ use hashlink::LinkedHashMap;
 
 use super::scheme::Scheme;
 use super::{Manager, Policy};
+use crate::hardware::Hardware;
 use crate::input::Op;
-use crate::machine::{Cause, Hardware, Machine};
+use crate::machine::{Cause, Machine};
 
 pub(super) struct Windowed {
     policy: Policy,
