@@ -137,7 +137,7 @@ fn a_cycle_is_found_through_folders_and_re_exports() {
 #[test]
 fn no_crate_has_a_cycle_of_imports() {
     let top = top_folder();
-    let near = WalkDir::new(&top).max_depth(3).into_iter();
+    let near = WalkDir::new(top).max_depth(3).into_iter();
     let near = near.filter_entry(|entry| entry.file_name() != "target");
     let sources = near.map(|entry| entry.unwrap().into_path()).filter(|path| path.ends_with("src"));
     let (mut crates, mut cycles) = (0, Vec::new());

@@ -42,6 +42,9 @@ pub(crate) mod files {
 
     /// How long one is kept. More saves opens, and holds up an unmount or a deletion. Judged, `media`.
     pub const OPEN_FOR: Duration = Duration::from_millis(200);
+    /// How long the predictors believe that a page is not cached, unless they hear of it. More saves
+    /// system calls, and overlooks the kernel's readahead. Judged, `media`.
+    pub const ABSENT_FOR: tip_engine::Nanos = tip_engine::Nanos::millis(10);
     /// Bytes from which one is kept. Derived: one job prefetches all of a smaller file.
     pub const KEPT_BYTES: u64 = 1 << 20;
 }
@@ -53,6 +56,11 @@ pub(crate) mod completion {
     /// The waiting after which the ends so far are reported. Less refills the queue sooner, and wakes
     /// the loop more. Judged, `own-disk`.
     pub const REPORT_AFTER: Duration = Duration::from_micros(300);
+    /// The `T_disk` in seconds under which a device answers about as fast as it is asked. Derived: waiting
+    /// for a request then costs a good part of issuing it.
+    pub const QUICK_DISK_SECONDS: f64 = 250e-6;
+    /// Requests to such a device of which only the last is waited for. More frees its queue later. Judged, `media`.
+    pub const QUICK_GROUP: usize = 16;
     /// The time between looks at a page that dm-tip holds. Derived: about one seek.
     pub const POLL_HELD: Duration = Duration::from_millis(5);
     /// Bytes between the pages of a load that are waited for. Derived: five stripe units, so that

@@ -34,7 +34,7 @@ pub struct Summary {
 /// The probes, ready to record.
 pub struct Recorder {
     tracer: Tracer,
-    territory: ManagedPaths,
+    managed: ManagedPaths,
 }
 
 struct TraceWriter<'a, W> {
@@ -52,13 +52,13 @@ impl Recorder {
     /// Starts tracing. The reads of the process `daemon` are left out.
     pub fn new(paths: &[PathBuf], daemon: Option<u32>) -> Result<Self> {
         ManagedPaths::find(paths, &[])?;
-        let territory = crate::paths::coverage::Coverage::find(paths, &[])?.territory;
+        let managed = crate::paths::coverage::Coverage::find(paths, &[])?.territory;
         let tracer = Tracer::load(
-            Scope::Recording(&territory.tops()),
+            Scope::Recording(&managed.tops()),
             Sampling { block_shift: 0, threshold: 0 },
         )?;
         daemon.map(|pid| tracer.adopt(pid));
-        Ok(Self { tracer, territory })
+        Ok(Self { tracer, managed })
     }
 
     /// Records until `stop` says so.
@@ -103,7 +103,7 @@ impl<W: Write> TraceWriter<'_, W> {
             Event::Read(access) => self.read(&access),
             Event::Hint(call) => self.hint(*call),
             Event::Name { file, root, path } => self
-                .number(file, self.recorder.territory.path(root, &path).unwrap_or_default())
+                .number(file, self.recorder.managed.path(root, &path).unwrap_or_default())
                 .map(drop),
             _ => Ok(()),
         }

@@ -108,12 +108,12 @@ impl<T: Learned> Store<T> {
         let names = (1..100).map(|number| beside(&self.path, &format!(".damaged-{number}")));
         let aside =
             names.into_iter().find(|name| !name.exists()).unwrap_or(beside(&self.path, ".damaged"));
-        let fate = match fs::rename(&self.path, &aside) {
+        let outcome = match fs::rename(&self.path, &aside) {
             Ok(()) => format!("it is set aside as {}", printable(aside)),
             Err(error) => format!("it cannot be set aside either ({error})"),
         };
         tracing::warn!(
-            "cannot use the {} {}: {cause}; {fate}, and learning starts again",
+            "cannot use the {} {}: {cause}; {outcome}, and learning starts again",
             T::NAME,
             printable(&self.path)
         );

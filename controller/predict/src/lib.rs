@@ -34,7 +34,7 @@ registry::register! {
 
 impl Kind {
     /// Its name in the configuration, the status and the metrics.
-    pub fn name(self) -> &'static str {
+    pub const fn name(self) -> &'static str {
         self.about().name
     }
 

@@ -16,7 +16,7 @@ macro_rules! register {
             /// All of them.
             pub const ALL: [Self; [$(Self::$kind),*].len()] = [$(Self::$kind),*];
 
-            fn about(self) -> &'static source::About {
+            const fn about(self) -> &'static source::About {
                 match self {
                     $(Self::$kind => &$module::ABOUT,)*
                 }

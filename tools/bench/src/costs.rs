@@ -103,7 +103,7 @@ pub fn system_calls() -> Result<Table> {
     for kernel in KERNELS {
         match Guest::new(kernel) {
             Ok(guest) => {
-                add(&format!("Linux {kernel}, on an emulated processor"), guest.run(&inside)?)?
+                add(&format!("Linux {kernel}, on an emulated processor"), guest.run(&inside)?)?;
             }
             Err(error) => eprintln!("The guest is left out: {error:#}"),
         }

@@ -14,6 +14,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
+use tip_predict::Kind;
 
 use crate::built;
 
@@ -29,8 +30,16 @@ impl Daemon {
     /// The sources that load regions.
     pub const LOADS: &[&str] = &["region", "scan", "warm"];
     /// Every source. Without them a daemon only enforces its cache size, as a memory limit would.
-    pub const SOURCES: &[&str] =
-        &["hints", "postgresql", "sqlite", "pattern", "loop", "history", "region", "scan", "warm"];
+    pub const SOURCES: &[&str] = &{
+        const GUESSES: usize = Kind::ALL.len();
+        let (mut names, mut next) = (["hints"; GUESSES + Self::LOADS.len() + 1], 0);
+        while next < names.len() - 1 {
+            names[next] =
+                if next < GUESSES { Kind::ALL[next].name() } else { Self::LOADS[next - GUESSES] };
+            next += 1;
+        }
+        names
+    };
 
     /// Starts a daemon that manages `path`, and waits until it is tracing.
     pub fn start(path: &Path, flags: &[&str]) -> Result<Self> {

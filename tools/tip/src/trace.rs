@@ -49,8 +49,8 @@ fn line(record: Record) -> String {
         Record::File { number, path } => format!("file\t{number}\t{}", name(&path)),
         Record::Thread { thread, pid } => format!("thread\t{thread}\tprocess {pid}"),
         Record::Read(Read { thread, file, offset, bytes, compute_ns, stall_ns, missed }) => {
-            let fate = if missed { "miss" } else { "hit" };
-            format!("read\t{thread}\t{file}\t{offset}\t{bytes}\t{compute_ns}\t{stall_ns}\t{fate}")
+            let result = if missed { "miss" } else { "hit" };
+            format!("read\t{thread}\t{file}\t{offset}\t{bytes}\t{compute_ns}\t{stall_ns}\t{result}")
         }
         Record::Hint { pid, subject, ranges, strides, passes } => {
             let subject = match subject {

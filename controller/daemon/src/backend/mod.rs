@@ -18,6 +18,8 @@ pub(crate) struct Prefetches {
     pub charged: ChargeTarget,
     /// The devices on dm-tip.
     pub tagged: Vec<DeviceId>,
+    /// They all go to devices that answer about as fast as they are asked.
+    pub quick: bool,
 }
 
 /// Loads in one file.

@@ -117,7 +117,7 @@ pub(super) fn render(status: &Status) -> String {
     page.count("history_bytes", "The memory of the learned sequences", status.history_bytes);
     page.count("working_set_bytes", "The memory of the list of pages in use", status.working_set_bytes);
     by_source("source_on", "0 while a source is switched off", |s| s.patience.is_some().into());
-    by_source("source_patience_reads", "Reads that must agree with a guess before it is fetched", |s| s.patience.unwrap_or(0).into());
+    by_source("source_patience_reads", "Reads that must agree with a guess before it is fetched from a slow disk", |s| s.patience.unwrap_or(0).into());
     by_source("source_backoffs", "Pairs of user and file for which it needs more than usual, or is off for now", |s| s.backoffs);
     by_source("predicted_bytes_total", "Bytes that hints and guesses named", |s| s.predicted_bytes);
     by_source("scouted_bytes_total", "Bytes read from disk to make guesses", |s| s.scouted_bytes);
@@ -139,7 +139,7 @@ pub(super) fn render(status: &Status) -> String {
     by_memory("memory_limit_bytes", "All that the domain may use", |m| m.limit_bytes);
     by_memory("memory_size_bytes", "The page cache that it has room for", |m| m.size_bytes);
     by_memory("memory_cached_bytes", "The page cache that it has", |m| m.cached_bytes);
-    by_memory("memory_held_bytes", "The part of that whose fate tip decides", |m| m.held_bytes);
+    by_memory("memory_held_bytes", "The part of that which tip may drop", |m| m.held_bytes);
     by_memory("memory_strained", "1 while it is under memory pressure", |m| m.strained.into());
     let points: Vec<_> = status.memories.iter()
         .flat_map(|m| m.curve.iter().map(|point| (&*m.name, point.scale.to_string(), point.hit_ratio))).collect();

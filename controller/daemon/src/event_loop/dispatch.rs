@@ -9,6 +9,7 @@ use crate::activity::Activities;
 use crate::arrays::Arrays;
 use crate::backend::page_cache::PageCache;
 use crate::backend::{Backend, Completion, DryRun, Loads, Prefetches, Victims};
+use crate::params::completion::QUICK_DISK_SECONDS;
 use crate::shared::Shared;
 
 /// One thread issues this many requests in their sorted order. It also holds their files open.
@@ -109,6 +110,12 @@ fn prefetch(
         one.stream == other.stream
             || charged(one).as_ref().map(Arc::as_ptr) == charged(other).as_ref().map(Arc::as_ptr)
     };
+    let is_quick = |one: &Prefetch| {
+        shared
+            .engine
+            .disk_time(one.extent.file.device)
+            .is_some_and(|time| time < QUICK_DISK_SECONDS)
+    };
     // A probe's time is its own only if its thread has nothing else to issue.
     let runs =
         requests.chunk_by(|one, other| !one.probe && !other.probe && same_target(one, other));
@@ -116,6 +123,7 @@ fn prefetch(
         requests: job.iter().map(|one| (*one, shared.names.get(one.extent.file))).collect(),
         charged: charged(&job[0]),
         tagged: arrays.on_dm_tip(),
+        quick: job.iter().all(is_quick),
     });
     jobs.flat_map(|job| backend.prefetch(job)).collect()
 }

@@ -336,10 +336,10 @@ impl Controller {
             Message::Completed(completion) => self.dispatcher.complete(shared, completion),
             Message::Resolved(paths) => self.hints.paths_opened(shared, paths),
             Message::Guessed(update) => {
-                _ = learning.map(|all| all.guesses.take_update(shared, update))
+                _ = learning.map(|all| all.guesses.take_update(shared, update));
             }
             Message::Listed(Listing(asked, files)) => {
-                shared.engine.listed(shared.now, &asked, files)
+                shared.engine.listed(shared.now, &asked, files);
             }
             Message::InUse(found) => _ = learning.map(|all| all.warm.take_found(found)),
             Message::Census(census) => self.upkeep.take_census(shared, census),
@@ -405,7 +405,7 @@ impl Controller {
                 reply.send(warm.map(|warm| warm.remembered(&path, viewer)).unwrap_or_default());
             }
             Request::Forget(path, viewer, reply) => {
-                reply.send(warm.map_or(0, |warm| warm.forget(&path, viewer)))
+                reply.send(warm.map_or(0, |warm| warm.forget(&path, viewer)));
             }
             Request::SetPaused(paused, reply) => {
                 if std::mem::replace(&mut self.shared.mode.paused, paused) != paused {

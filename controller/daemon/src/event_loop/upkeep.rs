@@ -62,7 +62,7 @@ impl Upkeep {
             let (paths, found) = (Arc::clone(&shared.mode.paths), self.census.clone());
             self.workers.run(move |opener| {
                 census::take(opener, &paths.roots, |runs| {
-                    _ = found.ask(|taken| Census::Cached(runs, taken))
+                    _ = found.ask(|taken| Census::Cached(runs, taken));
                 });
                 found.send(Census::End);
             });

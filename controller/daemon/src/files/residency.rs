@@ -9,7 +9,7 @@ use std::path::Path;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
-use tip_engine::{Extent, PAGE_BYTES, Pattern};
+use tip_engine::{Extent, FileId, PAGE_BYTES, Pattern};
 
 use super::{Opener, reopen};
 use crate::log::Logged;
@@ -22,25 +22,68 @@ const LOOKED_AT: u64 = 64 << 20;
 /// The same on every architecture.
 const SYS_CACHESTAT: libc::c_long = 451;
 
-/// How many of a range's pages are cached, and how many of those are not on the disk yet. `None`
-/// on kernels before 6.5, and for a file of an overlay, whose pages belong to the one in its layer.
-pub(crate) fn count(file: &File, extent: Extent) -> Option<(u64, u64)> {
-    let _owner = raise();
+/// The cached pages of a range, and those of them that are not on the disk yet. This needs Linux 6.5,
+/// and from 6.14 the right to write to the file.
+fn cachestat(file: &File, extent: Extent) -> Option<(u64, u64)> {
     let (range, mut counts) = ([extent.bytes().start, extent.pages * PAGE_BYTES], [0u64; 5]);
     // SAFETY: the arrays have the layouts of `cachestat_range` and `cachestat`.
     let result = unsafe {
         libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0)
     };
     let [cached, dirty, writeback, ..] = counts;
-    let known = result == 0 && (cached > 0 || FileSystem::holding(file) != FileSystem::Overlay);
-    known.then_some((cached, dirty + writeback))
+    (result == 0).then_some((cached, dirty + writeback))
+}
+
+/// The same, with capabilities. `None` also for a file of an overlay, whose pages belong to the one in
+/// its layer.
+pub(crate) fn count(file: &File, extent: Extent) -> Option<(u64, u64)> {
+    let _owner = raise();
+    cachestat(file, extent)
+        .filter(|(cached, _)| *cached > 0 || FileSystem::holding(file) != FileSystem::Overlay)
+}
+
+/// The cheapest way to ask about one file's pages.
+#[derive(Clone, Copy)]
+pub(crate) enum Method {
+    Cachestat,
+    CachestatWithCapabilities,
+    Mincore,
+}
+
+impl Method {
+    pub fn for_file(id: FileId, file: &File) -> Self {
+        let page = Extent { file: id, first: 0, pages: 1 };
+        if FileSystem::holding(file) == FileSystem::Overlay {
+            Self::Mincore
+        } else if cachestat(file, page).is_some() {
+            Self::Cachestat
+        } else if count(file, page).is_some() {
+            Self::CachestatWithCapabilities
+        } else {
+            Self::Mincore
+        }
+    }
+
+    fn is_cached(self, file: &File, extent: Extent) -> bool {
+        let _owner = match self {
+            Self::Mincore => return runs(file, extent) == [extent],
+            Self::CachestatWithCapabilities => Some(raise()),
+            Self::Cachestat => None,
+        };
+        cachestat(file, extent).is_some_and(|(pages, _)| pages >= extent.pages)
+    }
 }
 
 /// Fills `buffer` from `offset`, which lies in `extent`, if that needs no disk and no wait.
-pub(crate) fn peek(file: &File, extent: Extent, offset: u64, buffer: &mut [u8]) -> bool {
+pub(crate) fn peek(
+    file: &File,
+    method: Method,
+    extent: Extent,
+    offset: u64,
+    buffer: &mut [u8],
+) -> bool {
     // Even a read that refuses to wait starts fetching what is absent.
-    let cached = count(file, extent)
-        .map_or_else(|| runs(file, extent) == [extent], |(pages, _)| pages >= extent.pages);
+    let cached = method.is_cached(file, extent);
     let (length, buffers) = (buffer.len(), &mut [IoSliceMut::new(buffer)]);
     let mut read = || match preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT) {
         Err(Errno::OPNOTSUPP) => preadv2(file, buffers, offset, ReadWriteFlags::empty()),
@@ -99,7 +142,7 @@ pub fn seems_cached(path: &Path, pattern: &Pattern) -> bool {
         }
         let (file, extent) = (reopen(&handle)?, Extent::holding(id, &(first.offset..end)));
         // For another user's file `mincore` says that all is cached, so the read has the last word.
-        Some(peek(&file, extent, end - 1, &mut [0]))
+        Some(peek(&file, Method::for_file(id, &file), extent, end - 1, &mut [0]))
     };
     look().unwrap_or(false)
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use foldhash::HashMap;
-use tip_engine::{BackoffLevel, DeviceId, FileId, SourceId, UserFile};
+use tip_engine::{BackoffLevel, DeviceId, Extent, FileId, SourceId, UserFile};
 use tip_predict::{Access, Advice, Kind};
 
 use crate::backend::page_cache::ChargeTarget;
@@ -57,7 +57,7 @@ pub(super) enum Message {
     /// A load has ended, and read this many pages from the disk.
     Loaded {
         kind: Kind,
-        file: FileId,
+        extent: Extent,
         offset: u64,
         pages: u64,
     },

@@ -15,8 +15,9 @@ use tip_predict::{FileView, Kind, Lookup};
 
 use super::exchange::{Message, Switches, Thresholds};
 use crate::backend::page_cache::{ChargeTarget, fetch};
+use crate::files::residency::Method;
 use crate::files::{Opener, Place, residency};
-use crate::params::files::OPEN_FOR;
+use crate::params::files::{ABSENT_FOR, OPEN_FOR};
 use crate::sys::pool::Pool;
 
 /// The most loads and lookups at once.
@@ -39,6 +40,12 @@ struct Load {
     offset: u64,
 }
 
+struct Opened {
+    handle: Arc<File>,
+    size: u64,
+    method: Method,
+}
+
 pub(super) struct Files {
     opener: Opener,
     messages: SyncSender<Message>,
@@ -51,11 +58,12 @@ pub(super) struct Files {
     targets: [HashMap<u32, ChargeTarget>; 2],
     /// The reader that the predictors are working for.
     reader: u32,
-    /// Each with its size, or `None` if it cannot be opened.
-    open: HashMap<FileId, Option<(Arc<File>, u64)>>,
-    /// What this round has found not to be cached. A walk asks again after each miss, and asking the
-    /// kernel every time would take longer than a fast disk does.
-    absent: HashSet<Extent>,
+    /// `None` for one that cannot be opened.
+    open: HashMap<FileId, Option<Opened>>,
+    /// What has lately been found not to be cached, by its first page, and has not been read or loaded
+    /// since. A walk asks again in each round, and asking the kernel would take longer than a fast disk does.
+    absent: HashMap<(FileId, u64), u64>,
+    absent_until: Nanos,
     loading: HashSet<(FileId, u64)>,
     /// Those that no thread has been given yet.
     unstarted: Vec<Load>,
@@ -77,7 +85,8 @@ impl Files {
             targets: Default::default(),
             reader: 0,
             open: HashMap::default(),
-            absent: HashSet::default(),
+            absent: HashMap::default(),
+            absent_until: Nanos(0),
             loading: HashSet::default(),
             unstarted: Vec::new(),
             resolving: HashSet::default(),
@@ -89,7 +98,10 @@ impl Files {
 
     /// All of the round's reads and loads must have ended by now.
     pub fn begin_round(&mut self, now: Nanos) {
-        self.absent.clear();
+        if now >= self.absent_until {
+            self.absent_until = now + ABSENT_FOR;
+            self.absent.clear();
+        }
         if now >= self.close_at {
             self.close_at = now + OPEN_FOR.into();
             self.open.clear();
@@ -133,13 +145,23 @@ impl Files {
             {
                 let pages = pages.inspect(|_| fetch::finish_load(&handle, extent)).unwrap_or(0);
                 // This fails only once the daemon is stopping.
-                let _ = messages.send(Message::Loaded { kind, file: extent.file, offset, pages });
+                let _ = messages.send(Message::Loaded { kind, extent, offset, pages });
             }
         });
     }
 
-    pub fn loaded(&mut self, file: FileId, offset: u64) {
-        self.loading.remove(&(file, offset));
+    pub fn loaded(&mut self, extent: Extent, offset: u64) {
+        self.loading.remove(&(extent.file, offset));
+        self.note_cached(extent);
+    }
+
+    /// Notes pages that have come into the cache.
+    pub fn note_cached(&mut self, Extent { file, first, pages }: Extent) {
+        if pages > self.absent.len() as u64 {
+            self.absent.retain(|key, _| key.0 != file || !(first..first + pages).contains(&key.1));
+        } else {
+            (first..first + pages).for_each(|page| _ = self.absent.remove(&(file, page)));
+        }
     }
 
     pub fn resolved(&mut self, path: PathBuf, file: Option<FileId>) {
@@ -158,16 +180,18 @@ impl Files {
     }
 
     /// The program has just used the file, so opening it needs no disk.
-    fn file(&mut self, file: FileId) -> Option<&(Arc<File>, u64)> {
+    fn file(&mut self, file: FileId) -> Option<&Opened> {
         if !self.open.contains_key(&file) {
             let place = self.place(file)?;
             if self.open.len() == MAX_OPEN {
                 self.open.clear();
             }
-            self.open.insert(
-                file,
-                self.opener.open(file, &place).map(|(handle, size)| (handle.into(), size)),
-            );
+            let opened = self.opener.open(file, &place).map(|(handle, size)| Opened {
+                method: Method::for_file(file, &handle),
+                handle: handle.into(),
+                size,
+            });
+            self.open.insert(file, opened);
         }
         self.open[&file].as_ref()
     }
@@ -176,13 +200,13 @@ impl Files {
 impl FileView for Files {
     fn peek(&mut self, file: FileId, offset: u64, buffer: &mut [u8]) -> bool {
         let extent = Extent::holding(file, &(offset..offset + buffer.len() as u64));
-        if self.absent.contains(&extent) {
+        if self.absent.get(&(file, extent.first)).is_some_and(|pages| *pages <= extent.pages) {
             return false;
         }
-        let Some((handle, _)) = self.file(file) else { return false };
-        let cached = residency::peek(handle, extent, offset, buffer);
+        let Some(Opened { handle, method, .. }) = self.file(file) else { return false };
+        let cached = residency::peek(handle, *method, extent, offset, buffer);
         if !cached && self.absent.len() < MAX_ABSENT {
-            self.absent.insert(extent);
+            self.absent.insert((file, extent.first), extent.pages);
         }
         cached
     }
@@ -190,7 +214,7 @@ impl FileView for Files {
     fn cached(&mut self, file: FileId, bytes: Range<u64>) -> Vec<Range<u64>> {
         let runs = self
             .file(file)
-            .map(|(handle, _)| residency::runs(handle, Extent::holding(file, &bytes)));
+            .map(|opened| residency::runs(&opened.handle, Extent::holding(file, &bytes)));
         runs.iter().flatten().map(Extent::bytes).collect()
     }
 
@@ -200,7 +224,7 @@ impl FileView for Files {
             && self.has_room();
         let charged = self.targets.iter().find_map(|targets| targets.get(&self.reader));
         let Some(charged) = charged.filter(|_| allowed).cloned() else { return false };
-        let Some((handle, _)) = self.file(file).cloned() else {
+        let Some(handle) = self.file(file).map(|opened| Arc::clone(&opened.handle)) else {
             return false;
         };
         self.loading.insert((file, bytes.start));
@@ -222,7 +246,7 @@ impl FileView for Files {
     }
 
     fn size(&mut self, file: FileId) -> Option<u64> {
-        self.file(file).map(|(_, size)| *size)
+        self.file(file).map(|opened| opened.size)
     }
 
     fn path(&self, file: FileId) -> Option<Arc<Path>> {

@@ -5,6 +5,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use tip_engine::Extent;
 use tip_predict::history::{self, History};
 use tip_predict::{Advice, Kind, Predictors};
 
@@ -90,12 +91,13 @@ fn run(
                         charged
                             .into_iter()
                             .for_each(|charged| files.set_target(access.pid, charged));
+                        files.note_cached(Extent::holding(access.file, &access.bytes));
                         predictors.observe(now, &mut files, access);
                     }
                 }
                 Message::Thresholds(thresholds) => files.thresholds = thresholds,
-                Message::Loaded { kind, file, offset, pages } => {
-                    files.loaded(file, offset);
+                Message::Loaded { kind, extent, offset, pages } => {
+                    files.loaded(extent, offset);
                     progress.scouted_pages[kind.index()] += pages;
                 }
                 Message::Resolved(path, file) => files.resolved(path, file),

@@ -65,7 +65,7 @@ fn is_remote(mounts: &[Mount], path: &Path) -> bool {
 }
 
 struct Search<'a> {
-    territory: &'a ManagedPaths,
+    managed: &'a ManagedPaths,
     mounts: Vec<Mount>,
     links: Vec<Link>,
 }
@@ -76,7 +76,7 @@ impl Search<'_> {
         let name = path.file_name()?;
         let text = rustix::fs::readlinkat(folder, name, Vec::new()).ok()?;
         let target = joined(path.parent()?, OsStr::from_bytes(text.as_bytes()).as_ref());
-        let tops = self.territory.roots.iter().chain(&self.territory.excluded);
+        let tops = self.managed.roots.iter().chain(&self.managed.excluded);
         let known = tops.map(|root| root.shown.as_path()).chain(SYSTEM.map(Path::new));
         let mut known = known.chain(self.links.iter().map(|link| link.target.as_path()));
         (!known.any(|top| target.starts_with(top)) && !path.starts_with(&target)).then_some(())?;
@@ -130,10 +130,10 @@ impl Search<'_> {
 }
 
 /// The links near the tops of the managed folders that lead out of them.
-pub fn find(territory: &ManagedPaths) -> Vec<Link> {
-    let mut search = Search { territory, mounts: mounts::all(), links: Vec::new() };
+pub fn find(managed: &ManagedPaths) -> Vec<Link> {
+    let mut search = Search { managed, mounts: mounts::all(), links: Vec::new() };
     // A link in an overlay's layer means something else outside its container.
-    let tops: Vec<_> = territory.roots.iter().filter(|root| root.path == root.shown).collect();
+    let tops: Vec<_> = managed.roots.iter().filter(|root| root.path == root.shown).collect();
     let allowance = (MAX_FOLDERS / tops.len().max(1)).clamp(1, MAX_FOLDERS_EACH);
     for top in tops {
         let (mut waiting, mut left) = (VecDeque::from([(top.path.clone(), 1)]), allowance - 1);
@@ -142,7 +142,7 @@ pub fn find(territory: &ManagedPaths) -> Vec<Link> {
             folders.retain(|folder| {
                 depth < MAX_DEPTH
                     && search.mounts.iter().all(|mount| mount.point != *folder)
-                    && territory.excluded.iter().all(|root| root.path != *folder)
+                    && managed.excluded.iter().all(|root| root.path != *folder)
             });
             folders.truncate(left);
             left -= folders.len();

@@ -227,8 +227,8 @@ pub struct HintCounts {
 pub struct Source {
     /// The source.
     pub name: String,
-    /// How many reads must agree with a guess before it is fetched, for the user and file that need
-    /// most. Absent if the configuration has the source off.
+    /// How many reads must agree with a guess before it is fetched from a slow disk, for the user and
+    /// file that need most. Absent if the configuration has the source off.
     pub patience: Option<u32>,
     /// The pairs of user and file for which it needs more than usual, or is off for now.
     pub backoffs: u64,
@@ -276,7 +276,7 @@ pub struct Memory {
     pub size_bytes: u64,
     /// The page cache that it has, of any files.
     pub cached_bytes: u64,
-    /// The part of that whose fate tip decides.
+    /// The part of that which tip may drop.
     pub held_bytes: u64,
     /// It is under memory pressure, so tip prefetches less there.
     pub strained: bool,

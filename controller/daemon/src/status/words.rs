@@ -125,8 +125,8 @@ impl Status {
             (hints.lost, "lost"),
             (hints.switched_off, "switched off"),
         ];
-        for (count, fate) in others.into_iter().filter(|(count, _)| *count > 0) {
-            write!(out, ", {count} {fate}")?;
+        for (count, outcome) in others.into_iter().filter(|(count, _)| *count > 0) {
+            write!(out, ", {count} {outcome}")?;
         }
         writeln!(out, "; {} streams open", self.model.streams)?;
         if let Some(path) = &self.history_path {

@@ -168,7 +168,9 @@ impl Trees {
         let tree = self.all.peek(&key).filter(|tree| tree.is_spread() && tree.listing.is_none())?;
         // Sizes just above the usual ones are likely to be of the same kind.
         let class = (tree.usual_class() + 1).min(CLASSES - 1);
-        let entries = (tree.rent(class) * ENTRIES_PER_MISS / prices.miss) as usize;
+        // On a fast disk a listing takes processor time more than disk time.
+        let each = (prices.miss / ENTRIES_PER_MISS).max(OPEN_SECONDS / 2.0);
+        let entries = (tree.rent(class) / each) as usize;
         let entries = entries.min(MAX_ENTRIES);
         let own = self.asked.iter().filter(|other| other.uid == key.uid).count();
         let busy = own >= MAX_ASKED.0 || self.asked.len() >= MAX_ASKED.1;

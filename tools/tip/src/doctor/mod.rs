@@ -90,7 +90,8 @@ pub fn main(Options { mut paths, socket, json }: Options) -> Result<ExitCode> {
     if paths.is_empty() {
         paths.extend(daemon.iter().flat_map(|status| &status.paths).map(PathBuf::from));
     }
-    let (Coverage { territory, missing, links, .. }, errors) = Coverage::survey(&paths, &[], None);
+    let (Coverage { territory: managed, missing, links, .. }, errors) =
+        Coverage::survey(&paths, &[], None);
     let missing = missing.iter().map(|path| format!("{} does not exist", printable(path)));
     for problem in missing.chain(errors.iter().map(|error| format!("{error:#}"))) {
         report.fail("path", problem, "name the folder that holds the data");
@@ -99,9 +100,9 @@ pub fn main(Options { mut paths, socket, json }: Options) -> Result<ExitCode> {
     if paths.is_empty() {
         report.note("path", "no file system is checked", "name the data's folder: tip doctor PATH");
     }
-    storage::check(&mut report, &territory);
+    storage::check(&mut report, &managed);
     if can_trace {
-        probes::check(&mut report, &territory);
+        probes::check(&mut report, &managed);
     }
     crate::print(if json {
         serde_json::to_string_pretty(&report)? + "\n"

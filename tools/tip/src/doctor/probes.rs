@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use nix::fcntl::{PosixFadviseAdvice as Advice, posix_fadvise};
 use nix::sys::mman::{MapFlags, MmapAdvise, ProtFlags, madvise, mmap};
-use tip_daemon::roots::Territory;
+use tip_daemon::roots::ManagedPaths;
 use tip_daemon::text::printable;
 use tip_ebpf::{Event, Events, Scope, Top, Tracer};
 use tip_engine::{Extent, Sampling};
@@ -146,9 +146,9 @@ fn check_in(report: &mut Report, folder: &Path, file: &File) {
     }
 }
 
-pub(super) fn check(report: &mut Report, territory: &Territory) {
+pub(super) fn check(report: &mut Report, managed: &ManagedPaths) {
     let mut tried = BTreeSet::new();
-    for root in &territory.roots {
+    for root in &managed.roots {
         // Writing to the lower layer of an overlay is not allowed.
         let folder = root
             .path

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use tip_daemon::links::Link;
 use tip_daemon::mounts::{self, Mount};
-use tip_daemon::roots::Territory;
+use tip_daemon::roots::ManagedPaths;
 use tip_daemon::text::printable;
 use tip_dm::disk::Disk;
 use tip_dm::{Layout, Mapper};
@@ -116,7 +116,7 @@ fn check_mount(report: &mut Report, mount: &Mount) {
 }
 
 /// Whether a process has a managed file open with `O_DIRECT`, as far as this user can see.
-fn reads_directly(process: &Path, territory: &Territory) -> bool {
+fn reads_directly(process: &Path, managed: &ManagedPaths) -> bool {
     let descriptors = fs::read_dir(process.join("fd")).into_iter().flatten().flatten();
     descriptors.take(MAX_DESCRIPTORS).any(|link| {
         let info =
@@ -129,15 +129,15 @@ fn reads_directly(process: &Path, territory: &Territory) -> bool {
         }) && link
             .path()
             .read_link()
-            .is_ok_and(|path| territory.roots.iter().any(|root| path.starts_with(&root.shown)))
+            .is_ok_and(|path| managed.roots.iter().any(|root| path.starts_with(&root.shown)))
     })
 }
 
-fn check_direct_readers(report: &mut Report, territory: &Territory) {
+fn check_direct_readers(report: &mut Report, managed: &ManagedPaths) {
     let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
     let direct = processes.filter_map(|process| {
         let pid: u32 = process.file_name().to_str()?.parse().ok()?;
-        let name = reads_directly(&process.path(), territory)
+        let name = reads_directly(&process.path(), managed)
             .then(|| fs::read(process.path().join("comm")).ok())??;
         Some((printable(&*String::from_utf8_lossy(name.trim_ascii_end())), pid))
     });
@@ -168,11 +168,11 @@ pub(super) fn check_links(report: &mut Report, links: &[Link], managed: &[String
     }
 }
 
-pub(super) fn check(report: &mut Report, territory: &Territory) {
+pub(super) fn check(report: &mut Report, managed: &ManagedPaths) {
     let (all, mut seen) = (mounts::all(), BTreeSet::new());
-    let mounts = territory.roots.iter().filter_map(|root| mounts::holding(&all, &root.path));
+    let mounts = managed.roots.iter().filter_map(|root| mounts::holding(&all, &root.path));
     mounts.filter(|mount| seen.insert(mount.device)).for_each(|mount| check_mount(report, mount));
-    if !territory.roots.is_empty() {
-        check_direct_readers(report, territory);
+    if !managed.roots.is_empty() {
+        check_direct_readers(report, managed);
     }
 }

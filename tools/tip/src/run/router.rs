@@ -11,18 +11,18 @@ use tip_daemon::{Backlog, Client, Embedded};
 use super::Hint;
 
 /// A daemon that takes longer to answer is as good as none.
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 /// Resolving links waits for the disk, so only this many folders are tried as other names for a
 /// managed one. The embedded controller serves the rest.
 const MAX_LOOKUPS: usize = 16;
 
 /// The folders that the daemon manages, under all the names seen for them.
-struct Territory {
+struct DaemonPaths {
     folders: Vec<PathBuf>,
     looked_up: Vec<PathBuf>,
 }
 
-impl Territory {
+impl DaemonPaths {
     fn holds(&self, path: &Path) -> bool {
         let stays = |rest: &Path| !rest.components().any(|part| part == Component::ParentDir);
         self.folders.iter().any(|folder| path.strip_prefix(folder).is_ok_and(stays))
@@ -45,7 +45,7 @@ pub struct Router {
     daemon: Client,
     /// How many an embedded controller may have in its pools.
     threads: usize,
-    territory: OnceLock<Mutex<Territory>>,
+    managed: OnceLock<Mutex<DaemonPaths>>,
     uses_daemon: AtomicBool,
     /// The embedded controller and the command's process id, each once there is one.
     own: Mutex<(Option<Embedded>, Option<u32>)>,
@@ -55,9 +55,9 @@ pub struct Router {
 impl Router {
     pub fn new(socket: PathBuf, threads: usize) -> Self {
         Self {
-            daemon: Client { socket, patience: PATIENCE },
+            daemon: Client { socket, patience: TIMEOUT },
             threads,
-            territory: OnceLock::new(),
+            managed: OnceLock::new(),
             uses_daemon: false.into(),
             own: Mutex::default(),
             closed: false.into(),
@@ -68,19 +68,19 @@ impl Router {
         if self.is_closed() || hints.is_empty() {
             return;
         }
-        let territory = self.territory.get_or_init(|| {
+        let managed = self.managed.get_or_init(|| {
             let status = self.daemon.status().or_debug("tip run prefetches by itself");
             let paths = status.map(|status| status.paths).unwrap_or_default();
-            Mutex::new(Territory {
+            Mutex::new(DaemonPaths {
                 folders: paths.iter().map(Into::into).collect(),
                 looked_up: Vec::new(),
             })
         });
-        let mut territory = territory.lock().expect("no holder panics");
+        let mut managed = managed.lock().expect("no holder panics");
         let (here, mut own) = (std::env::current_dir().unwrap_or_default(), Vec::new());
         for (path, pattern) in hints {
             let path = here.join(path);
-            if territory.claims(&path) {
+            if managed.claims(&path) {
                 self.uses_daemon.store(true, Ordering::Relaxed);
                 // Only an argument that is too long to be a path can fail.
                 let _ = tip_hint::hint_path(path, &pattern);

@@ -15,7 +15,7 @@ use super::open_files::OpenFiles;
 use super::proxy::ChargeTarget;
 use crate::backend::Prefetches;
 use crate::log::Logged;
-use crate::params::completion::{POLL_HELD, REPORT_AFTER};
+use crate::params::completion::{POLL_HELD, QUICK_GROUP, REPORT_AFTER};
 
 const READ_FAILED: &str = "a prefetched page cannot be read, and `dmesg` may name a failing disk";
 
@@ -44,7 +44,7 @@ pub(super) fn wait_for(file: &File, offset: u64) {
 /// Issues `requests` in order, then waits for them. Each is passed to `report` exactly once.
 pub(super) fn fetch(
     files: &OpenFiles,
-    Prefetches { requests, charged, tagged }: &Prefetches,
+    Prefetches { requests, charged, tagged, quick }: &Prefetches,
     mut report: impl FnMut(Vec<Fetched>),
 ) {
     let (mut in_flight, mut done) = (Vec::new(), Vec::new());
@@ -84,17 +84,20 @@ pub(super) fn fetch(
             tagged.contains(&request.outcome.request.extent.file.device)
         });
     let mut reported = Instant::now();
-    for request in in_flight {
+    for group in in_flight.chunks(if *quick { QUICK_GROUP } else { 1 }) {
         if !done.is_empty() && reported.elapsed() >= REPORT_AFTER {
             report(std::mem::take(&mut done));
             reported = Instant::now();
         }
-        done.push(finish(request));
+        let (last, earlier) = group.split_last().expect("no group is empty");
+        let last = finish(last);
+        done.extend(earlier.iter().map(|one| Fetched { latency: last.latency, ..one.outcome }));
+        done.push(last);
     }
     loop {
         let arrived =
             |request: &mut InFlight| has_arrived(&request.file, request.last_page, request.issued);
-        done.extend(held.extract_if(.., arrived).map(finish));
+        done.extend(held.extract_if(.., arrived).map(|request| finish(&request)));
         if !done.is_empty() {
             report(std::mem::take(&mut done));
         }
@@ -119,8 +122,8 @@ pub(crate) fn finish_load(file: &File, extent: Extent) {
     }
 }
 
-fn finish(InFlight { file, last_page, issued, mut outcome }: InFlight) -> Fetched {
-    wait_for(&file, last_page);
+fn finish(&InFlight { ref file, last_page, issued, mut outcome }: &InFlight) -> Fetched {
+    wait_for(file, last_page);
     outcome.latency = clock() - issued;
     if outcome.request.probe {
         let (mut page, start) = ([0; PAGE_BYTES as usize], Instant::now());

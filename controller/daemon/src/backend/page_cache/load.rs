@@ -112,8 +112,10 @@ impl Loader {
                 let request = opened.as_ref().and_then(|opened| opened.start(load.extent, &batch));
                 let (completions, held) = (completions.clone(), batch.tagged);
                 waiter.run(move || {
-                    completions
-                        .send(Completion::Loaded(load, request.map(|request| request.finish(held))))
+                    completions.send(Completion::Loaded(
+                        load,
+                        request.map(|request| request.finish(held)),
+                    ));
                 });
             }
         });

@@ -34,6 +34,7 @@ pub(super) type Ancestry = Vec<(Rc<Node>, usize)>;
 pub(super) struct Trees {
     interior: HashMap<(FileId, u32), (Rc<Node>, Nanos)>,
     bytes: usize,
+    buffer: Vec<u8>,
 }
 
 impl Trees {
@@ -54,19 +55,22 @@ impl Trees {
         if known.is_none() && loader.files.is_loading(database.file, offset) {
             return Lookup::Pending;
         }
-        let mut bytes = vec![0; database.format.page_bytes()];
+        // Most looks at a page that is not cached come to nothing, so they share one buffer.
+        let bytes = &mut self.buffer;
+        bytes.resize(database.format.page_bytes(), 0);
         match known {
-            Some((node, _)) if !loader.files.peek(database.file, offset, &mut bytes) => {
+            Some((node, _)) if !loader.files.peek(database.file, offset, bytes) => {
                 return Lookup::Found(Rc::clone(node));
             }
             Some(_) => self.bytes -= self.interior.remove(&key).map_or(0, |(old, _)| old.weight()),
-            None => match loader.read(database.file, offset, &mut bytes, 0) {
+            None => match loader.read(database.file, offset, bytes, 0) {
                 Lookup::Found(()) => {}
                 Lookup::Pending => return Lookup::Pending,
                 Lookup::Gone => return Lookup::Gone,
             },
         }
-        let Some(node) = Node::parse(database.format, page, bytes).map(Rc::new) else {
+        let Some(node) = Node::parse(database.format, page, self.buffer.clone()).map(Rc::new)
+        else {
             return Lookup::Gone;
         };
         if !node.is_leaf() {

@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+use smallvec::{SmallVec, smallvec};
 use tip_engine::Extent;
 
 use super::page::{Cell, Node, word};
@@ -60,6 +61,8 @@ enum Task {
         adjacent: bool,
     },
 }
+
+type Tasks = SmallVec<[Task; 2]>;
 
 impl Task {
     /// Roughly how many reads it stands for.
@@ -126,56 +129,86 @@ impl Scan {
     }
 
     /// What a task turns into, or `None` while it waits. One with a damaged page comes to nothing.
-    fn unfold(&self, task: &Task, loader: &mut MetadataLoader) -> Option<Vec<Task>> {
+    fn unfold(&self, task: &mut Task, loader: &mut MetadataLoader) -> Option<Tasks> {
         let ScanPlan { looks_up, overflows, .. } = self.plan;
-        let (page, height) = match *task {
-            Task::Read(_) => return None,
+        match *task {
+            Task::Read(_) => None,
             Task::Chain { page, pages, adjacent } => {
-                return self.unfold_chain(page, pages, adjacent, loader);
+                self.unfold_chain(page, pages, adjacent, loader)
+            }
+            Task::Row { ref index, entry, ref mut page, ref mut height } => {
+                match self.descend((index, entry), page, height, loader) {
+                    Lookup::Found(tasks) => Some(tasks),
+                    Lookup::Pending => None,
+                    Lookup::Gone => Some(Tasks::new()),
+                }
             }
             Task::Subtree { page, height: 0 } if !overflows && looks_up.is_none() => {
-                return Some(vec![Task::Read(page)]);
+                Some(smallvec![Task::Read(page)])
             }
-            Task::Row { page, height: 0, .. } if !overflows => return Some(vec![Task::Read(page)]),
-            Task::Subtree { page, height } | Task::Row { page, height, .. } => (page, height),
-        };
-        let node = match self.trees.borrow_mut().node(self.database, page, loader) {
-            Lookup::Found(node) if node.is_leaf() == (height == 0) => node,
-            Lookup::Pending => return None,
-            _ => return Some(Vec::new()),
-        };
-        if let Task::Row { index, entry, .. } = task {
-            return Some(self.descend(&node, height, index, *entry).unwrap_or_default());
+            Task::Subtree { page, height } => {
+                let node = match self.node_at(page, height, loader) {
+                    Lookup::Found(node) => node,
+                    Lookup::Pending => return None,
+                    Lookup::Gone => return Some(Tasks::new()),
+                };
+                let own = (height == 0 && looks_up.is_none()).then_some(Task::Read(page));
+                Some(
+                    own.into_iter()
+                        .chain(self.contents(&node, height, 0..2 * node.cell_count() + 1))
+                        .collect(),
+                )
+            }
         }
-        let own = (height == 0 && looks_up.is_none()).then_some(Task::Read(page));
-        Some(
-            own.into_iter()
-                .chain(self.contents(&node, height, 0..2 * node.cell_count() + 1))
-                .collect(),
-        )
     }
 
-    /// One step down the table toward an entry's row.
+    /// A page, unless it does not belong at that height.
+    fn node_at(&self, page: u32, height: usize, loader: &mut MetadataLoader) -> Lookup<Rc<Node>> {
+        match self.trees.borrow_mut().node(self.database, page, loader) {
+            Lookup::Found(node) if node.is_leaf() != (height == 0) => Lookup::Gone,
+            other => other,
+        }
+    }
+
+    /// Goes down the table toward an entry's row, and leaves `page` and `height` where it has to wait.
     fn descend(
         &self,
-        node: &Node,
-        height: usize,
-        index: &Rc<Node>,
-        entry: usize,
-    ) -> Option<Vec<Task>> {
-        let key: Vec<_> = index.cell(entry)?.reference(self.plan.looks_up?.width)?.collect();
-        let chain = |at| chain_of(node.cell(at).filter(|_| self.plan.overflows)?);
-        let child = match node.search(&key) {
-            found if height == 0 => {
-                return Some(
-                    [Task::Read(node.page)].into_iter().chain(found.ok().and_then(chain)).collect(),
-                );
+        (index, entry): (&Node, usize),
+        page: &mut u32,
+        height: &mut usize,
+        loader: &mut MetadataLoader,
+    ) -> Lookup<Tasks> {
+        let mut key = SmallVec::<[_; 3]>::new();
+        while *height > 0 || self.plan.overflows {
+            let node = match self.node_at(*page, *height, loader) {
+                Lookup::Found(node) => node,
+                Lookup::Pending => return Lookup::Pending,
+                Lookup::Gone => return Lookup::Gone,
+            };
+            if key.is_empty() {
+                let fields =
+                    self.plan.looks_up.and_then(|table| index.cell(entry)?.reference(table.width));
+                let Some(fields) = fields else { return Lookup::Gone };
+                key.extend(fields);
             }
-            // Without rowids, interior pages hold rows too.
-            Ok(at) if !node.table => return Some(vec![chain(at)?]),
-            Ok(at) | Err(at) => *node.children.get(at)?,
-        };
-        Some(vec![Task::Row { index: Rc::clone(index), entry, page: child, height: height - 1 }])
+            let chain = |at| chain_of(node.cell(at).filter(|_| self.plan.overflows)?);
+            let child = match node.search(&key) {
+                found if *height == 0 => {
+                    return Lookup::Found(
+                        [Task::Read(node.page)]
+                            .into_iter()
+                            .chain(found.ok().and_then(chain))
+                            .collect(),
+                    );
+                }
+                // Without rowids, interior pages hold rows too.
+                Ok(at) if !node.table => return Lookup::Found(chain(at).into_iter().collect()),
+                Ok(at) | Err(at) => node.children.get(at),
+            };
+            let Some(child) = child else { return Lookup::Gone };
+            (*page, *height) = (*child, *height - 1);
+        }
+        Lookup::Found(smallvec![Task::Read(*page)])
     }
 
     /// Each page of a chain begins with the number of the next.
@@ -185,16 +218,16 @@ impl Scan {
         pages: u32,
         adjacent: bool,
         loader: &mut MetadataLoader,
-    ) -> Option<Vec<Task>> {
+    ) -> Option<Tasks> {
         if pages <= 1 {
-            return Some(vec![Task::Read(page)]);
+            return Some(smallvec![Task::Read(page)]);
         }
         let (bytes, mut link) = (self.database.format.bytes_of(page), [0; 4]);
         let size = bytes.end - bytes.start;
         let run = if adjacent { (size * u64::from(pages)).min(CHAIN_BYTES) } else { size };
         match loader.read(self.database.file, bytes.start, &mut link, run - 4) {
             Lookup::Pending => None,
-            Lookup::Gone => Some(Vec::new()),
+            Lookup::Gone => Some(Tasks::new()),
             Lookup::Found(()) => {
                 let next = word(&link, 0).filter(|next| *next > 1);
                 let rest = next.map(|next| Task::Chain {
@@ -218,7 +251,7 @@ impl Walk for Scan {
         let (mut waiting, mut weight) = (Vec::new(), 0_usize);
         for _ in 0..MAX_STEPS_AT_ONCE {
             let room = weight < wanted && (waiting.is_empty() || self.tasks.len() < MAX_TASKS);
-            let Some(task) = room.then(|| self.tasks.pop_front()).flatten() else { break };
+            let Some(mut task) = room.then(|| self.tasks.pop_front()).flatten() else { break };
             if let (Task::Read(page), []) = (&task, &waiting[..]) {
                 let read =
                     Extent::holding(self.database.file, &self.database.format.bytes_of(*page));
@@ -227,7 +260,7 @@ impl Walk for Scan {
                     reads.push(read);
                     (weight, self.empty_steps) = (weight + 1, 0);
                 }
-            } else if let Some(tasks) = self.unfold(&task, loader) {
+            } else if let Some(tasks) = self.unfold(&mut task, loader) {
                 self.empty_steps += 1 + tasks.len();
                 tasks.into_iter().rev().for_each(|task| self.tasks.push_front(task));
             } else {

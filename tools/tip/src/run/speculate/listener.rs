@@ -28,10 +28,10 @@ impl Listener {
         Self(listener)
     }
 
-    /// The next call, or none if `patience` runs out. It fails once the copy has ended.
-    pub fn next(&self, patience: PollTimeout) -> nix::Result<Option<seccomp_notif>> {
+    /// The next call, or none if `timeout` runs out. It fails once the copy has ended.
+    pub fn next(&self, timeout: PollTimeout) -> nix::Result<Option<seccomp_notif>> {
         let mut watched = [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)];
-        if matches!(poll(&mut watched, patience), Ok(0) | Err(Errno::EINTR)) {
+        if matches!(poll(&mut watched, timeout), Ok(0) | Err(Errno::EINTR)) {
             return Ok(None);
         }
         if !watched[0].revents().is_some_and(|events| events.contains(PollFlags::POLLIN)) {

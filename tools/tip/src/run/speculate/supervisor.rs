@@ -90,8 +90,8 @@ impl SeccompSupervisor {
         let (mut since, mut asked_at) = (Instant::now(), 0);
         loop {
             let idle = self.batch.is_empty();
-            let patience = if idle { PollTimeout::NONE } else { BATCH_AGE_MS.into() };
-            let Ok(call) = self.listener.next(patience) else { break };
+            let timeout = if idle { PollTimeout::NONE } else { BATCH_AGE_MS.into() };
+            let Ok(call) = self.listener.next(timeout) else { break };
             if idle {
                 since = Instant::now();
             }
