@@ -50,7 +50,7 @@ impl Times {
     }
 }
 
-/// The common currency (section 4.5): seconds saved per second that one buffer is owned.
+/// The common currency (section 4.5): seconds saved per second that one buffer is held.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Value(pub f64);
 

@@ -82,6 +82,11 @@ impl Steps {
         self.filled.count_ones() > u8::BITS / 2
     }
 
+    /// Whether it leaves gaps, and too few of them have been looked at to tell.
+    fn may_be_a_scan(&self) -> bool {
+        !self.gaps.is_empty() && self.jumps <= 1 + u64::from(u8::BITS / 2)
+    }
+
     fn add(&mut self, access: &Access) {
         let Some(end) = self.end.replace(access.bytes.end) else { return };
         let gap = access.bytes.start.wrapping_sub(end) as i64;
@@ -190,6 +195,10 @@ impl Source for Patterns {
             && let Some(size) = context.files.size(access.file)
         {
             steps.jumps = steps.jumps.max(1);
+            // On a fast disk the guess would be fetched at once, and this mistake costs much there too.
+            if steps.may_be_a_scan() && evidence < ABOUT.min_matches.into() {
+                return;
+            }
             let taken = steps.runs.back().map_or(0, |run| run.count);
             let walk =
                 Repeat { file: access.file, size, end: access.bytes.end, cycle, run: 0, taken };

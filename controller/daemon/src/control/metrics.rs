@@ -158,8 +158,8 @@ pub(super) fn render(status: &Status) -> String {
     by_device("driver_seconds", "T_driver: the processor time to fetch a page", |d| d.driver_seconds);
     by_device("disk_seconds", "T_disk: the time of one request to an idle device", |d| d.disk_seconds);
     by_device("streaming_bytes_per_second", "How fast the device loads regions", |d| d.streaming_bytes_per_second);
-    by_device("prefetches_outstanding", "Prefetches in request, in units of up to 64 KiB", |d| Some(d.outstanding.into()));
-    by_device("prefetches_limit", "The bound on prefetches in request", |d| Some(d.limit.into()));
+    by_device("prefetches_outstanding", "Prefetches in flight, in units of up to 64 KiB", |d| Some(d.outstanding.into()));
+    by_device("prefetches_limit", "The bound on prefetches in flight", |d| Some(d.limit.into()));
 
     page.counts("array_attached", "1 if the device is on dm-tip", "device",
         &status.arrays.iter().map(|a| (&*a.device, (a.layout == Layout::DmTip).into())).collect::<Vec<_>>());

@@ -93,7 +93,7 @@ impl Controller {
         (sender, inbox): (Sender<Message>, Inbox<Message>),
         threads: usize,
     ) -> Result<Self> {
-        // Each request in request may hold a file of its own open.
+        // Each request in flight may hold a file of its own open.
         let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
         setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
         let memory = MemoryDomains::new(gauge, opener.tracer().is_some());

@@ -36,7 +36,7 @@ impl<'a> CallerResolver<'a> {
     }
 }
 
-/// Gives an outcome for each pending of process `pid`, in order.
+/// Gives an outcome for each hint of process `pid`, in order.
 pub(super) fn resolve(opener: &Opener, pid: u32, hints: Vec<PendingHint>) -> Vec<Outcome> {
     let _raised = crate::sys::privilege::raise();
     let mut resolver: Option<CallerResolver> = None;

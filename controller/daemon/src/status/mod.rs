@@ -330,7 +330,7 @@ pub struct Device {
     pub streaming_bytes_per_second: Option<f64>,
     /// `P`.
     pub horizon_pages: f64,
-    /// Prefetches in request, in units of up to 64 KiB.
+    /// Prefetches in flight, in units of up to 64 KiB.
     pub outstanding: u32,
     /// The bound on that.
     pub limit: u32,

@@ -101,7 +101,7 @@ pub(crate) struct Backlog {
     /// The first hint's latest reads that added no page, and how many more any hint may have now.
     empty_reads: u32,
     allowance: u32,
-    /// Ranges owned.
+    /// Ranges held.
     pub ranges: usize,
     /// Hints that have left the queue.
     pub finished: u32,

@@ -19,10 +19,23 @@ fn strides_are_followed_after_sixteen_steps() {
 fn a_guess_needs_less_evidence_where_a_wrong_one_costs_less() {
     let misses = |seconds: f64| {
         let mut stand = Stand::new(Disk { seconds: Some(seconds), ..Disk::default() });
-        (0..100).for_each(|n| stand.read((1, n * 50_000..n * 50_000 + 100)));
+        (0..100).for_each(|n| stand.read((1, (100 - n) * 50_000..(100 - n) * 50_000 + 100)));
         stand.misses
     };
     assert_eq!([4e-3, 0.9e-3, 0.25e-3, 50e-6, 1e-6].map(misses), [17, 17, 9, 5, 5]);
+}
+
+#[test]
+fn on_a_fast_disk_too_a_scan_is_not_taken_for_a_stride() {
+    let hinted = |filled: bool| {
+        let mut stand = Stand::new(Disk { seconds: Some(50e-6), ..Disk::default() });
+        for page in (0..1600).step_by(16) {
+            stand.read((1, page * 4096..(page + 1) * 4096));
+            stand.disk.cached.extend((page..page + 16).map(|page| (1, page)).filter(|_| filled));
+        }
+        (stand.misses, stand.hinted.is_empty())
+    };
+    assert_eq!([hinted(true), hinted(false)], [(100, true), (10, false)]);
 }
 
 #[test]
