@@ -284,6 +284,11 @@ pub(crate) mod region {
     /// The share of its price at which a cheap region is bought. Less gains sooner, and more often
     /// loads for a reader that is about to stop. Judged, `stores` and `harm`.
     pub const EARLY: f64 = 1.0 / 3.0;
+    /// The `T_disk` in seconds at which any region waits for its whole price, and a faster device's for
+    /// more in proportion. More gains later on an SSD, and slows fewer short runs. Judged, `stores`.
+    pub const HELD_UP_SECONDS: f64 = 100e-6;
+    /// The most times its price that this comes to. Derived: a reader then loses at most a third.
+    pub const LATE: f64 = 2.0;
     /// Seconds of loading from which a region waits for its whole price. More risks larger loads. Judged, `harm`.
     pub const DEAR_SECONDS: f64 = 2.0;
     /// Sorted requests that take as long as one miss. Derived: 8 disks, and half the seek.

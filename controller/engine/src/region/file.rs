@@ -4,7 +4,7 @@ use tip_types::{DomainId, Extent, FileId, FileSize, Nanos};
 
 use super::event::{ColdRead, LoadSource, Outlook, Reader};
 use super::misses::Misses;
-use super::price::{Prices, threshold};
+use super::price::Prices;
 use super::scan::Scan;
 use super::working_set::WorkingSet;
 use crate::params::region::*;
@@ -143,7 +143,9 @@ impl FileRecord {
     fn threshold(&self, pages: u64, prices: &Prices) -> f64 {
         let lost = self.bought_pages.saturating_sub(self.size.cached_pages);
         let guessed = if self.guessed > 0.25 && !self.misses.repeat() { GUESSED } else { 1.0 };
-        guessed * threshold(prices.of(pages, 1)) * (1.0 + lost as f64 / pages.max(1) as f64).powi(2)
+        guessed
+            * prices.threshold(prices.of(pages, 1))
+            * (1.0 + lost as f64 / pages.max(1) as f64).powi(2)
     }
 
     /// What to buy now, densest part first. `crowded` says that the whole file is one of too many.

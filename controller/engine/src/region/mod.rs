@@ -5,7 +5,7 @@
 //!
 //! | The misses are | The region is | It is bought when |
 //! |---|---|---|
-//! | Scattered over a file | The file | The rent reaches [`price::threshold`] |
+//! | Scattered over a file | The file | The rent reaches [`Prices::threshold`] |
 //! | Scattered, and far denser in one part | That part | The same |
 //! | Spread over many files | The files of their size in a folder or tree | The same |
 //! | Mostly on pages that were in use before | Those pages | It reaches a quarter of that |

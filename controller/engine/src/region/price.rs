@@ -1,7 +1,7 @@
 //! What loading costs, and the rent at which it is worth that.
 
 use crate::device::Device;
-use crate::params::region::{DEAR_SECONDS, EARLY, REQUESTS_PER_MISS};
+use crate::params::region::{DEAR_SECONDS, EARLY, HELD_UP_SECONDS, LATE, REQUESTS_PER_MISS};
 
 /// A device's costs, in seconds.
 #[derive(Clone, Copy, Debug)]
@@ -23,11 +23,13 @@ impl Prices {
     pub fn of(&self, pages: u64, requests: u64) -> f64 {
         pages as f64 * self.page + requests as f64 * self.request
     }
-}
 
-/// The rent at which to buy. Waiting for the whole price at worst doubles a reader's waiting. A load
-/// runs beside its reader on disks that would be idle, and ends when the reader does, so a small one
-/// risks little by starting early.
-pub(super) fn threshold(price: f64) -> f64 {
-    price * (price / DEAR_SECONDS).clamp(EARLY, 1.0)
+    /// The rent at which to buy. Waiting for the whole price at worst doubles a reader's waiting. A load
+    /// runs beside its reader on disks that would be idle, and ends when the reader does, so a small one
+    /// risks little by starting early. But the faster a device is, the more a miss is slowed by waiting
+    /// behind the load, until the reader pays the whole price and more.
+    pub fn threshold(&self, price: f64) -> f64 {
+        let least = (HELD_UP_SECONDS / self.miss).clamp(EARLY, LATE);
+        price * (price / DEAR_SECONDS).clamp(EARLY, 1.0).max(least)
+    }
 }

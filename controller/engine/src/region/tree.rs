@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use tip_types::{Extent, FileId, Nanos};
 
 use super::event::{FolderId, ListedFile, TreeKey};
-use super::price::{Prices, threshold};
+use super::price::Prices;
 use crate::params::region::IDLE_LIFE;
 use crate::params::tree::*;
 
@@ -208,7 +208,7 @@ impl Trees {
         let extents = files
             .iter()
             .map(|one| (Extent { file: one.file, first: 0, pages: one.pages }, one.follows));
-        (rent >= threshold(price) && *pages <= room()).then(|| (extents.collect(), rent))
+        (rent >= prices.threshold(price) && *pages <= room()).then(|| (extents.collect(), rent))
     }
 
     pub fn bought(&mut self, key: TreeKey) {

@@ -2,7 +2,7 @@
 
 use tip_types::Extent;
 
-use super::price::{Prices, threshold};
+use super::price::Prices;
 use crate::params::warm::*;
 
 #[derive(Debug)]
@@ -47,7 +47,8 @@ impl WorkingSet {
     }
 
     pub fn is_due(&self, prices: &Prices) -> bool {
-        self.is_wanted() && self.rent >= DISCOUNT * threshold(prices.of(self.pages, self.requests))
+        self.is_wanted()
+            && self.rent >= DISCOUNT * prices.threshold(prices.of(self.pages, self.requests))
     }
 
     pub fn in_loading_order(&self) -> Vec<Extent> {

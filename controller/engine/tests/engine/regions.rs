@@ -19,6 +19,7 @@ struct Host {
     /// With when each ends, and the pages that it fetches.
     flights: VecDeque<(Load, Nanos, u64)>,
     page_time: Nanos,
+    miss_time: Nanos,
     reader: Reader,
     /// So many readers wait during each miss. The others do so in a file of their own.
     at_once: u32,
@@ -42,6 +43,7 @@ impl Host {
             flights: VecDeque::new(),
             page_time: Nanos::micros(4),
             reader: Reader { spare_pages: spare, ..Reader::default() },
+            miss_time: T_DISK,
             at_once: 1,
             in_folder_from: u64::MAX,
             remembered: Vec::new(),
@@ -81,7 +83,7 @@ impl Host {
     fn read_as(&mut self, thread: u32, inode: u64, page: u64) {
         let missed = self.cached.entry(inode).or_default().insert(page);
         let (loaded, stall) =
-            (self.unread.remove(&(inode, page)), if missed { T_DISK } else { Nanos(0) });
+            (self.unread.remove(&(inode, page)), if missed { self.miss_time } else { Nanos(0) });
         self.misses += u64::from(missed);
         self.pass(stall + Nanos::micros(200));
         let (extent, pages) = (extent(file(inode), page, 1), self.sizes[&inode]);
@@ -152,6 +154,19 @@ fn scattered_misses_buy_a_file_that_fits() {
     assert_eq!(host.outlook(0), Outlook::Cached);
     let rate = host.engine.streaming_rate(file(0).device).unwrap();
     assert!((240e3..260e3).contains(&rate), "{rate}");
+}
+
+#[test]
+fn the_faster_a_device_misses_the_more_rent_a_region_needs() {
+    let threshold = |micros| {
+        let mut host =
+            Host { miss_time: Nanos::micros(micros), ..Host::new(1000 * MIB, [200 * MIB]) };
+        host.read(0, random(0..200 * MIB, 10, 1));
+        let Outlook::Renting { threshold, .. } = host.outlook(0) else { panic!("it is bought") };
+        threshold
+    };
+    let times = [900, 100, 50, 20].map(|micros| (threshold(micros) / threshold(4000)).round());
+    assert_eq!(times, [1.0, 3.0, 6.0, 6.0]);
 }
 
 #[test]

@@ -54,7 +54,9 @@ impl FileView for Disk {
 
     fn cached(&mut self, file: FileId, bytes: Range<u64>) -> Vec<Range<u64>> {
         let cached = pages(&bytes).filter(|page| self.cached.contains(&(file.inode, *page)));
-        cached.map(|page| page * PAGE_BYTES..(page + 1) * PAGE_BYTES).collect()
+        let cached: Vec<_> = cached.collect();
+        let runs = cached.chunk_by(|one, next| one + 1 == *next);
+        runs.map(|run| run[0] * PAGE_BYTES..(run[run.len() - 1] + 1) * PAGE_BYTES).collect()
     }
 
     fn load(&mut self, _: Kind, file: FileId, bytes: Range<u64>) -> bool {

@@ -10,10 +10,10 @@ use super::relation::Relation;
 use crate::params::postgres::SPACING;
 
 /// The slots of two tables. Filling the second, of 16 MiB, takes as long as a scan on a fast disk, so
-/// the first few leaves go into a small one. Beyond about 30 million rows, prints overwrite each
+/// the first few hundred leaves go into a small one. Beyond about 30 million rows, prints overwrite each
 /// other and scans are noticed later.
-const SLOTS: [usize; 2] = [1 << 14, 1 << 21];
-const FIRST_PRINTS: usize = SLOTS[0] / 16;
+const SLOTS: [usize; 2] = [1 << 16, 1 << 21];
+const FIRST_PRINTS: usize = SLOTS[0] / 4;
 const EMPTY: u64 = u64::MAX;
 
 /// Where a leaf may be.

@@ -116,6 +116,8 @@ impl Backend {
         self.leaves.iter().any(|(index, _, leaf)| {
             // Within a posting list both directions agree, and only later reads can tell.
             let scans = leaf.blocks.iter().enumerate().filter_map(|(direction, named)| {
+                // This compiles to vector instructions, and rules out nearly every leaf.
+                named.contains(blocks.first()?).then_some(())?;
                 let found =
                     agree(0..named.len(), &jumps, |read, entry| blocks[read] == named[entry])?;
                 let (catalog, leaf) = (Rc::clone(&self.catalog), Rc::clone(leaf));

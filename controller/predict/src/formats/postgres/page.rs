@@ -96,16 +96,18 @@ pub fn leaf(page: &[u8]) -> Option<Leaf> {
     }
     // On all leaves but the last, the first item is the upper bound of the keys.
     let pointers = pointers.as_chunks().0.iter().skip(siblings[0].is_some().into());
-    let mut room = MAX_TIDS;
-    let items = pointers.filter_map(|pointer| tids(page, u32::from_ne_bytes(*pointer)));
-    let items = items.map_while(|tids| {
-        room = room.checked_sub(tids.len() / TID_BYTES)?;
-        Some(tids.chunks(TID_BYTES).filter_map(block_of))
-    });
-    let items: Vec<_> = items.collect();
-    // A backward scan takes the items in reverse, but each posting list in its own order.
-    let mut blocks: [Vec<u32>; 2] =
-        [items.iter().cloned().flatten().collect(), items.into_iter().rev().flatten().collect()];
+    let mut blocks = [(); 2].map(|()| Vec::with_capacity(pointers.len()));
+    let [forward, backward] = &mut blocks;
+    for tids in pointers.filter_map(|pointer| tids(page, u32::from_ne_bytes(*pointer))) {
+        let tids = tids.as_chunks::<TID_BYTES>().0;
+        if forward.len() + tids.len() > MAX_TIDS {
+            break;
+        }
+        forward.extend(tids.iter().filter_map(|tid| block_of(tid)));
+        // A backward scan takes the items in reverse, but each posting list in its own order.
+        backward.extend(tids.iter().rev().filter_map(|tid| block_of(tid)));
+    }
+    backward.reverse();
     blocks.iter_mut().for_each(Vec::dedup);
     Some(Leaf { blocks, siblings })
 }
