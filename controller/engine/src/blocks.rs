@@ -170,6 +170,10 @@ impl Blocks {
     }
 
     pub fn find(&self, key: Key) -> Option<Slot> {
+        // There are no records while nothing is hinted, and then the hash is a tenth of a read's cost.
+        if self.slots.is_empty() {
+            return None;
+        }
         let mark = Mark::of(key, &self.hasher);
         let found = self.slots.find(mark.hash(), |at| at.0 == mark && self[at.1].key == key);
         found.map(|(_, slot)| *slot)

@@ -18,6 +18,8 @@ use crate::table::Table;
 /// this long.
 const ROUNDS: usize = 3;
 const SECONDS: f64 = 10.0;
+/// A cached run is bound by the processor, and varies by more than tip costs it.
+const CACHED_ROUNDS: usize = 21;
 const PGBENCH_SCALE: &str = "-s35";
 
 /// Statements about random keys.
@@ -76,7 +78,8 @@ fn compare(case: &Case, stage: &mut Stage, same_output: bool, table: &mut Table)
     if !is_wanted(&case.name) {
         return Ok(());
     }
-    let turns = take_turns(case, stage, same_output, (ROUNDS, SECONDS))?;
+    let rounds = if case.stays_cached { CACHED_ROUNDS } else { ROUNDS };
+    let turns = take_turns(case, stage, same_output, (rounds, SECONDS))?;
     table.set(&case.name, "Plain Linux", format!("{:.2} s", turns.plain_seconds));
     table.set(&case.name, "Speed with tip", turns.speed());
     let more = Some(turns.bytes).filter(|_| !case.stays_cached);
