@@ -48,19 +48,25 @@ struct Guess {
     open: bool,
 }
 
+fn overlap(one: &Extent, other: &Extent) -> bool {
+    one.file == other.file && one.first < other.end() && other.first < one.end()
+}
+
 impl Guess {
+    /// How many guessed reads come before this one, if it is among the next few.
+    fn place_of(&self, read: Extent) -> Option<usize> {
+        self.ahead.iter().take(WINDOW).position(|next| overlap(next, &read))
+    }
+
     /// Returns whether the read was foreseen.
     fn follow(&mut self, now: Nanos, access: &Access, jump: bool) -> bool {
         let read = access.extent();
-        let overlaps = |next: &Extent| {
-            next.file == read.file && next.first < read.end() && read.first < next.end()
-        };
-        let Some(skipped) = self.ahead.iter().take(WINDOW).position(overlaps) else {
+        let Some(skipped) = self.place_of(read) else {
             self.strays += u32::from(access.is_cold() && jump);
             return false;
         };
         self.ahead.drain(..skipped);
-        while let Some(next) = self.ahead.front_mut().filter(|next| overlaps(next)) {
+        while let Some(next) = self.ahead.front_mut().filter(|next| overlap(next, &read)) {
             if next.end() > read.end() {
                 (next.pages, next.first) = (next.end() - read.end(), read.end());
                 break;
@@ -224,6 +230,12 @@ impl Guesses {
     ) -> Option<Kind> {
         let (mut foreseen, mut ended) = (None, false);
         for guess in self.by_process.get_mut(&access.pid)? {
+            // The walk may be waiting for this very page. If it named the page only afterwards, it would
+            // fall behind the reader, and lose it.
+            let awaited = guess.open && access.is_cold() && guess.ahead.len() < WINDOW;
+            if awaited && guess.place_of(access.extent()).is_none() {
+                guess.refill(now, files, access.pid, false, &mut self.advice);
+            }
             let followed = guess.follow(now, access, jump);
             let rank = |kind: Kind| (kind == Kind::History, kind.index());
             if followed && foreseen.is_none_or(|other| rank(guess.kind) < rank(other)) {

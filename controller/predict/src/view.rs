@@ -66,11 +66,12 @@ pub(crate) struct MetadataLoader<'a> {
 impl MetadataLoader<'_> {
     /// Fills `buffer`. If it has to be loaded, `more` bytes after it are loaded too.
     pub fn read(&mut self, file: FileId, offset: u64, buffer: &mut [u8], more: u64) -> Lookup<()> {
-        if self.files.is_loading(file, offset) {
-            return Lookup::Pending;
-        }
+        // A page can arrive, and the program read it, well before its load is reported.
         if self.files.peek(file, offset, buffer) {
             return Lookup::Found(());
+        }
+        if self.files.is_loading(file, offset) {
+            return Lookup::Pending;
         }
         let end = offset + buffer.len() as u64;
         if self.files.size(file).is_none_or(|size| size < end) {
