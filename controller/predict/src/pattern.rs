@@ -82,9 +82,9 @@ impl Steps {
         self.filled.count_ones() > u8::BITS / 2
     }
 
-    /// Whether it leaves gaps, and too few of them have been looked at to tell.
+    /// Whether it leaves gaps, and some were filled or too few have been looked at to tell.
     fn may_be_a_scan(&self) -> bool {
-        !self.gaps.is_empty() && self.jumps <= 1 + u64::from(u8::BITS / 2)
+        self.filled != 0 || !self.gaps.is_empty() && self.jumps <= 1 + u64::from(u8::BITS / 2)
     }
 
     fn add(&mut self, access: &Access) {
