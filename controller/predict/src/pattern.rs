@@ -82,9 +82,14 @@ impl Steps {
         self.filled.count_ones() > u8::BITS / 2
     }
 
-    /// Whether it leaves gaps, and some were filled or too few have been looked at to tell.
+    /// Whether too few of its gaps have been looked at to tell.
+    fn is_unchecked(&self) -> bool {
+        self.jumps <= 1 + u64::from(u8::BITS / 2)
+    }
+
+    /// Whether it leaves gaps, and some were filled or may have been.
     fn may_be_a_scan(&self) -> bool {
-        self.filled != 0 || !self.gaps.is_empty() && self.jumps <= 1 + u64::from(u8::BITS / 2)
+        self.filled != 0 || !self.gaps.is_empty() && self.is_unchecked()
     }
 
     fn add(&mut self, access: &Access) {
@@ -195,8 +200,9 @@ impl Source for Patterns {
             && let Some(size) = context.files.size(access.file)
         {
             steps.jumps = steps.jumps.max(1);
-            // On a fast disk the guess would be fetched at once, and this mistake costs much there too.
-            if steps.may_be_a_scan() && evidence < ABOUT.min_matches.into() {
+            // A guess is fetched at once on a fast disk, and on any if its steps go back a long way.
+            let doubtful = steps.may_be_a_scan() && evidence < ABOUT.min_matches.into();
+            if doubtful || !gap.is_empty() && steps.is_unchecked() {
                 return;
             }
             let taken = steps.runs.back().map_or(0, |run| run.count);
