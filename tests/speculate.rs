@@ -119,6 +119,38 @@ fn tar_grep_and_xargs_give_the_same_output_and_their_hints_are_used() {
 }
 
 #[test]
+fn a_copy_that_has_gone_astray_is_followed_by_another_with_the_same_input() {
+    for feed in ["<input", "cat input |"] {
+        in_lab(|lab| {
+            let first: Vec<_> =
+                (10..30).map(|n| lab.file(&format!("first/{n}"), 16 * PAGE)).collect();
+            let (second, _) = (lab.file("second", MIB), lab.file("cold", 4 * MIB));
+            // A copy is process 1. The first one ends early, and only a later one reads `second`.
+            let work = r#"read top; cat "$top/cold" | cksum
+                if [ $$ = 1 ]; then
+                    if [ -e later ]; then cat "$top/second"; else cat "$top"/first/*; fi | cksum; exit
+                fi
+                until [ -e go ]; do sleep 0.05; done; cat "$top"/first/* | cksum; sleep 0.3; touch later
+                until [ -e stop ]; do dd if="$top/cold" iflag=nocache count=0 status=none; cksum <"$top/cold" >sum; sleep 0.05; done"#;
+            fs::write(lab.scratch("work"), work).unwrap();
+            fs::write(lab.scratch("input"), format!("{}\n", lab.rig.path().display())).unwrap();
+            let mut command = script(lab, &format!("{feed} $TIP sh work"));
+            let child = command.stdout(Stdio::piped()).spawn().unwrap();
+            let go = lab.scratch("go");
+            let restarted = std::panic::catch_unwind(|| {
+                until_cached(&first[19], 16 * PAGE);
+                assert_eq!(cached(&second), 0);
+                fs::write(go, "").unwrap();
+                eventually(|| cached(&second), |bytes| *bytes > 0);
+            });
+            ["go", "stop"].iter().for_each(|name| fs::write(lab.scratch(name), "").unwrap());
+            let output = child.wait_with_output().unwrap();
+            assert!(restarted.is_ok() && text(&output.stdout).lines().count() == 2, "{output:?}");
+        });
+    }
+}
+
+#[test]
 fn a_copy_that_spins_or_forks_without_end_is_dropped() {
     in_lab(|lab| {
         let cold = lab.file("cold", MIB);

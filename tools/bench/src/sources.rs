@@ -73,10 +73,18 @@ pub fn speculation() -> Result<Table> {
         table.set(&row, Way::Plain.name(), plain.seconds_against(None));
         table.set(&row, Way::TipRun.name(), tip.seconds_against(Some(plain.median())));
     }
-    let chase = words(&[&built("tip-workload")?, &"chase", &volume(&stage, 0)?, &"1000"]);
-    let mut chase = case("Pointer chaser", chase);
-    rehearse(&mut chase, &mut stage)?;
-    chase.race(&mut stage, &ways, &mut table)?;
+    let (program, file) = (built("tip-workload")?, volume(&stage, 0)?);
+    for (name, command) in [
+        ("Pointer chaser", words(&[&program, &"chase", &file, &"1000"])),
+        (
+            "8 lists of 500 blocks, each found from the last",
+            words(&[&program, &"lists", &file, &"8", &"500"]),
+        ),
+    ] {
+        let mut case = case(name, command);
+        rehearse(&mut case, &mut stage)?;
+        case.race(&mut stage, &ways, &mut table)?;
+    }
     Ok(table)
 }
 

@@ -50,6 +50,7 @@ pub struct Router {
     /// The embedded controller and the command's process id, each once there is one.
     own: Mutex<(Option<Embedded>, Option<u32>)>,
     closed: AtomicBool,
+    withdrawn: AtomicBool,
 }
 
 impl Router {
@@ -61,6 +62,7 @@ impl Router {
             uses_daemon: false.into(),
             own: Mutex::default(),
             closed: false.into(),
+            withdrawn: false.into(),
         }
     }
 
@@ -144,14 +146,19 @@ impl Router {
     }
 
     pub fn is_closed(&self) -> bool {
-        self.closed.load(Ordering::Relaxed)
+        self.closed.load(Ordering::Relaxed) || self.withdrawn.load(Ordering::Relaxed)
     }
 
-    /// Has the earlier hints dropped too.
+    /// Has the earlier hints dropped, and later ones for the time being.
     pub fn withdraw(&self) {
-        self.close();
+        self.withdrawn.store(true, Ordering::Relaxed);
         tip_hint::cancel();
         self.own.lock().expect("no holder panics").0.as_ref().inspect(|own| own.cancel());
+    }
+
+    /// Takes hints again after that.
+    pub fn reopen(&self) {
+        self.withdrawn.store(false, Ordering::Relaxed);
     }
 
     /// How many hinted paths could not be opened, and one of them.

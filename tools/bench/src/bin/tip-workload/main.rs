@@ -30,6 +30,12 @@ enum Workload {
         file: PathBuf,
         steps: u64,
     },
+    /// Reads lists of blocks. The blocks of each list decide what the next one is
+    Lists {
+        file: PathBuf,
+        lists: u64,
+        length: u64,
+    },
     Share(share::Options),
     Sphinx(sphinx::Options),
     /// Brings a file into the cache as fast as its disks allow
@@ -77,6 +83,18 @@ fn chase(file: &File, steps: u64) -> Result<u64> {
     })
 }
 
+fn read_lists(file: &File, lists: u64, length: u64) -> Result<u64> {
+    let (blocks, mut block) = (file.metadata()?.len() / BLOCK_BYTES, [0; BLOCK_BYTES as usize]);
+    (0..lists).try_fold(0, |mut sum, _| {
+        let mut random = fastrand::Rng::with_seed(sum);
+        for _ in 0..length {
+            file.read_exact_at(&mut block, random.u64(..blocks) * BLOCK_BYTES)?;
+            sum = checksum(sum, &block);
+        }
+        Ok(sum)
+    })
+}
+
 fn stream(file: &File) -> Result<u64> {
     // The kernel cuts a longer request to its readahead.
     const REQUEST: u64 = 128 << 10;
@@ -101,6 +119,7 @@ fn main() -> Result<()> {
             multiply(&File::open(a)?, &File::open(b)?, rows, inner, columns)
         }
         Workload::Chase { file, steps } => chase(&File::open(file)?, steps),
+        Workload::Lists { file, lists, length } => read_lists(&File::open(file)?, lists, length),
         Workload::Share(options) => share::run(options),
         Workload::Sphinx(options) => sphinx::run(&options),
         Workload::Stream { file } => stream(&File::open(file)?),

@@ -100,19 +100,48 @@ pub fn output() -> io::Result<File> {
     if is_device(&real, NULL) { device("/dev/null") } else { sink() }
 }
 
-/// A copy of standard input, taken before the command starts: all of a file, or what a pipe holds.
-pub fn input() -> io::Result<OwnedFd> {
-    let mut real = File::from(io::stdin().as_fd().try_clone_to_owned()?);
-    if let Ok(mut copy) = reopen(&real) {
-        copy.seek(io::SeekFrom::Start(real.stream_position()?))?;
-        return Ok(copy.into());
-    }
+/// Standard input as it was before the command started: all of a file, or what a pipe held.
+pub enum Input {
+    /// With its offset.
+    File(File, u64),
+    /// Nobody reads this pipe.
+    Pipe(OwnedFd),
+}
+
+/// A new pipe that holds what another does, if that is one.
+fn duplicate(source: impl AsFd) -> io::Result<OwnedFd> {
     let (copy, feed) = io::pipe()?;
-    if let Ok(capacity) = fcntl(&real, FcntlArg::F_GETPIPE_SZ) {
+    if let Ok(capacity) = fcntl(&source, FcntlArg::F_GETPIPE_SZ) {
         // If a step fails the copy gets less input, and only hints are lost.
         let _ = fcntl(&feed, FcntlArg::F_SETPIPE_SZ(capacity));
-        let _ = poll(&mut [PollFd::new(real.as_fd(), PollFlags::POLLIN)], INPUT_PATIENCE_MS);
-        let _ = tee(&real, &feed, capacity as usize, SpliceFFlags::SPLICE_F_NONBLOCK);
+        let _ = poll(&mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)], INPUT_PATIENCE_MS);
+        let _ = tee(&source, &feed, capacity as usize, SpliceFFlags::SPLICE_F_NONBLOCK);
     }
     Ok(copy.into())
+}
+
+impl Input {
+    pub fn take() -> io::Result<Self> {
+        let mut real = File::from(io::stdin().as_fd().try_clone_to_owned()?);
+        match reopen(&real) {
+            Ok(copy) => Ok(Self::File(copy, real.stream_position()?)),
+            Err(_) => duplicate(real).map(Self::Pipe),
+        }
+    }
+
+    pub fn empty() -> io::Result<Self> {
+        io::pipe().map(|(empty, _)| Self::Pipe(empty.into()))
+    }
+
+    /// All of it, for one copy.
+    pub fn open(&self) -> io::Result<OwnedFd> {
+        match self {
+            Self::Pipe(held) => duplicate(held),
+            Self::File(file, offset) => {
+                let mut copy = reopen(file)?;
+                copy.seek(io::SeekFrom::Start(*offset))?;
+                Ok(copy.into())
+            }
+        }
+    }
 }
