@@ -53,7 +53,9 @@ fn waits_for_inodes_and_folders_are_seen() {
             // Its search for links would leave the folders cached.
             let daemon = lab.daemon(&[]);
             lab.rig.cold(8, Media::Hdd).unwrap();
-            succeed(Command::new("du").arg(lab.rig.path()));
+            // In no order, or tip would follow it.
+            let folders = (0..200).map(|n| lab.rig.path().join((n * 77 % 200).to_string()));
+            succeed(Command::new("du").args(folders));
             let du = explained(lab, &daemon, "du");
             assert_eq!([&du["pattern"], &du["reason"]], ["metadata"; 2], "{file_system:?}");
             assert!(

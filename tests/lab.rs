@@ -274,6 +274,11 @@ pub fn used(daemon: &Daemon, source: &str) -> u64 {
     daemon.tally(source, "used_bytes").unwrap() / PAGE
 }
 
+/// The pages that programs have had to fetch themselves.
+pub fn missed(daemon: &Daemon) -> u64 {
+    daemon.count("/reads/miss_bytes").unwrap() / PAGE
+}
+
 /// The bytes that have been loaded as regions, for any reason.
 pub fn loaded(daemon: &Daemon) -> u64 {
     Daemon::LOADS.iter().map(|source| daemon.tally(source, "prefetched_bytes").unwrap()).sum()

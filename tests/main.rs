@@ -1,5 +1,6 @@
 //! Black-box tests: the built programs, on real eBPF and the real page cache.
 
+mod joins;
 mod lab;
 
 mod budget;
@@ -30,5 +31,6 @@ mod speculate;
 mod sqlite;
 mod top;
 mod trace;
+mod walks;
 mod warm;
 mod wrapping;

@@ -8,21 +8,21 @@ use tip_rig::{Daemon, Media, Postgres, command, or_skip, reads};
 
 use crate::lab::*;
 
-const PLANS: &str = "set enable_bitmapscan = off; set enable_seqscan = off; set enable_sort = off; \
+pub const PLANS: &str = "set enable_bitmapscan = off; set enable_seqscan = off; set enable_sort = off; \
     set max_parallel_workers_per_gather = 0";
 /// 10,000 blocks. `k` is a shuffle, and `kind` has 40 rows for each value.
-const TABLE: &str = "create table t with (fillfactor = 50) as select id, \
+pub const TABLE: &str = "create table t with (fillfactor = 50) as select id, \
     (row_number() over (order by md5(id::text)))::int as k, hashint4(id) & 4095 as kind, \
     md5((-id)::text) as name, repeat('x', 180) as pad from generate_series(1, 160000) id order by id";
 const ROWS: u64 = 800;
 const RANGE: &str = "select id, pad from t where k between 50001 and 50800 order by k";
 
-struct Site<'a> {
-    lab: &'a mut Lab,
-    server: Postgres,
+pub struct Site<'a> {
+    pub lab: &'a mut Lab,
+    pub server: Postgres,
 }
 
-fn with_postgres(schema: &[&str], test: impl Fn(&mut Site)) {
+pub fn with_postgres(schema: &[&str], test: impl Fn(&mut Site)) {
     let Some(programs) = or_skip(Postgres::programs()) else { return };
     in_lab(|lab| {
         let server = Postgres::create(&programs, &lab.rig.path().join("data")).unwrap();
@@ -32,11 +32,11 @@ fn with_postgres(schema: &[&str], test: impl Fn(&mut Site)) {
 }
 
 impl Site<'_> {
-    fn query(&self, query: &str) -> String {
+    pub fn query(&self, query: &str) -> String {
         self.server.run(&[PLANS, query]).unwrap()
     }
 
-    fn file(&self, relation: &str) -> PathBuf {
+    pub fn file(&self, relation: &str) -> PathBuf {
         self.server.file_of(relation).unwrap()
     }
 
@@ -52,7 +52,7 @@ impl Site<'_> {
     }
 
     /// Runs a query with a new daemon. `warm` acts on the cold server first.
-    fn run_cold(&mut self, query: &str, warm: impl FnOnce(&Self) -> Daemon) -> Daemon {
+    pub fn run_cold(&mut self, query: &str, warm: impl FnOnce(&Self) -> Daemon) -> Daemon {
         let expected = self.query(query);
         self.restart_cold();
         let daemon = warm(self);
@@ -69,7 +69,7 @@ impl Site<'_> {
         assert!(blocks > rows * 3 / 4, "{blocks} of {rows} blocks for {query}");
     }
 
-    fn daemon(&self) -> Daemon {
+    pub fn daemon(&self) -> Daemon {
         self.lab.guessing_daemon(&[])
     }
 }
@@ -108,6 +108,12 @@ fn a_scan_is_followed_wherever_its_leaves_are_cached() {
         // In both caches since before the daemon started.
         site.is_followed(RANGE, ROWS, |site| {
             site.query(load);
+            site.daemon()
+        });
+        // In shared_buffers alone, since before the daemon started.
+        site.is_followed(RANGE, ROWS, |site| {
+            site.query(load);
+            reads::drop_cache(&index).unwrap();
             site.daemon()
         });
         // In the page cache alone.
@@ -164,6 +170,56 @@ fn many_backends_are_followed_at_once() {
             }
         });
         assert!(used(&daemon, "postgresql") / 2 > 8 * 150, "{}", used(&daemon, "postgresql"));
+    });
+}
+
+#[test]
+fn a_bitmap_scan_is_followed_from_its_leaves() {
+    with_postgres(&[TABLE, "create index on t (k)"], |site| {
+        let plan = "set enable_bitmapscan = on; set enable_indexscan = off; set effective_io_concurrency = 0";
+        let query = format!("{plan}; select id, pad from t where k between 50001 and 50500");
+        let daemon = site.run_cold(&query, Site::daemon);
+        let (used, fetched) = (used(&daemon, "postgresql") / 2, fetched(&daemon) / 2);
+        assert!(used > 350 && fetched < 600, "{used} {fetched}");
+    });
+}
+
+#[test]
+fn the_workers_of_a_parallel_scan_are_followed_from_leaf_to_leaf() {
+    let table = TABLE.replace("= 50", "= 10").replace("160000", "80000");
+    with_postgres(&[&table, "create index on t (name)"], |site| {
+        let query = "set max_parallel_workers_per_gather = 2; set parallel_setup_cost = 0; set parallel_tuple_cost = 0; \
+            set min_parallel_index_scan_size = 0; set cpu_tuple_cost = 1; select sum(length(pad)) from t where name < '0a'";
+        assert!(
+            site.query(&query.replace("select", "explain select")).contains("Parallel Index Scan")
+        );
+        let daemon = site.run_cold(query, Site::daemon);
+        let (used, missed) = (used(&daemon, "postgresql") / 2, missed(&daemon) / 2);
+        assert!(used > 2500 && missed < 400, "{used} {missed}");
+    });
+}
+
+#[test]
+fn short_scans_of_many_partitions_are_followed_as_one() {
+    let schema = [
+        "create table t (part int, k int, pad text) partition by list (part); create index on t (k)",
+        "do $$ begin for n in 1..40 loop
+            execute format('create table t%s partition of t for values in (%s) with (fillfactor = 10)', n, n);
+        end loop; end $$",
+        "insert into t select part, row_number() over (partition by part order by hashint4(part * 10000 + n)), repeat('x', 150)
+            from generate_series(1, 40) part, generate_series(1, 1000) n order by part, n",
+    ];
+    with_postgres(&schema, |site| {
+        for plan in [
+            "",
+            "set enable_bitmapscan = on; set enable_indexscan = off; set effective_io_concurrency = 0;",
+        ] {
+            site.is_followed(
+                &format!("{plan} select pad from t where k between 500 and 509"),
+                350,
+                Site::daemon,
+            );
+        }
     });
 }
 

@@ -18,12 +18,12 @@ fn table(rows: u64, pad_bytes: u64) -> String {
     )
 }
 
-struct Site<'a> {
-    lab: &'a mut Lab,
+pub struct Site<'a> {
+    pub lab: &'a mut Lab,
     path: PathBuf,
 }
 
-fn with_sqlite(schema: &str, test: impl Fn(&mut Site)) {
+pub fn with_sqlite(schema: &str, test: impl Fn(&mut Site)) {
     let Some(_) = or_skip(output_of(Command::new("sqlite3").arg("-version"))) else { return };
     in_lab(|lab| {
         let mut site = Site { path: lab.rig.path().join("no-telling-name"), lab };
@@ -37,10 +37,14 @@ impl Site<'_> {
         succeed(Command::new("sqlite3").arg(&self.path).arg(query))
     }
 
-    fn run_cold(&mut self, query: &str) -> Daemon {
+    pub fn run_cold(&mut self, query: &str) -> Daemon {
+        self.run_beside(query, |lab| lab.guessing_daemon(&[]))
+    }
+
+    pub fn run_beside(&mut self, query: &str, start: impl FnOnce(&Lab) -> Daemon) -> Daemon {
         let expected = self.query(query);
         self.lab.rig.cold(8, Media::Hdd).unwrap();
-        let daemon = self.lab.guessing_daemon(&[]);
+        let daemon = start(self.lab);
         assert!(self.query(query) == expected, "{query}");
         self.lab.rig.set_disks(1, Media::Instant).unwrap();
         daemon
@@ -48,7 +52,7 @@ impl Site<'_> {
 
     /// Most of the pages that the query needed were fetched for it.
     #[track_caller]
-    fn is_followed(&mut self, query: &str) {
+    pub fn is_followed(&mut self, query: &str) {
         let daemon = self.run_cold(query);
         let [prefetched, missed] = ["prefetch_hit", "miss"]
             .map(|fate| daemon.count(&format!("/reads/{fate}_bytes")).unwrap());

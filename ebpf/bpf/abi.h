@@ -24,6 +24,8 @@ enum event_kind {
 	EVENT_DIRECT,
 	/* A wait for an inode, a folder or the like, on `file.device`. */
 	EVENT_METADATA,
+	/* What such a wait is for, as in EVENT_NAME: a name that is looked up, or a folder that is listed. */
+	EVENT_PATH_WAIT,
 };
 
 enum event_flag {
@@ -35,6 +37,8 @@ enum event_flag {
 	FLAG_MAPPED = 8,
 	/* The prefetched pages came with a region. */
 	FLAG_LOADED = 16,
+	/* The path that is waited for is a folder that is listed. */
+	FLAG_LISTING = 32,
 	/* The multiples of this give log2 of the largest folio among pages that became held. */
 	FLAG_ORDER = 256,
 };

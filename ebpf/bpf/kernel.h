@@ -53,6 +53,7 @@ struct pt_regs {
 #define SYSCALL_NUMBER(r) (r)->orig_ax
 #define SYS_READ 0
 #define SYS_PREAD 17
+#define SYS_GETDENTS 217
 #define O_DIRECT 040000
 #define SYSCALL_ARGS(r) { (r)->di, (r)->si, (r)->dx, (r)->r10 }
 #elif defined(__TARGET_ARCH_arm64)
@@ -61,6 +62,7 @@ struct pt_regs {
 #define SYSCALL_NUMBER(r) (r)->syscallno
 #define SYS_READ 63
 #define SYS_PREAD 67
+#define SYS_GETDENTS 61
 #define O_DIRECT 0200000
 #define SYSCALL_ARGS(r) { (r)->regs[0], (r)->regs[1], (r)->regs[2], (r)->regs[3] }
 #else
@@ -101,7 +103,9 @@ struct btrfs_inode { struct btrfs_root *root; struct inode vfs_inode; };
 struct address_space { struct inode *host; unsigned long nrpages; };
 struct folio { struct address_space *mapping; unsigned long index; unsigned long _flags_1; };
 struct folio___old { unsigned char _folio_order; };
-struct file { unsigned int f_mode, f_flags; struct inode *f_inode; struct address_space *f_mapping; long long f_pos; void *private_data; };
+struct path { struct dentry *dentry; };
+struct nameidata { struct path path; struct qstr last; };
+struct file { unsigned int f_mode, f_flags; struct path f_path; struct inode *f_inode; struct address_space *f_mapping; long long f_pos; void *private_data; };
 struct kiocb { struct file *ki_filp; long long ki_pos; };
 struct vm_area_struct { struct file *vm_file; };
 struct vm_fault { struct vm_area_struct *vma; unsigned long pgoff; };
@@ -140,6 +144,7 @@ struct task_struct {
 	struct pid *thread_pid;
 	const struct cred *real_cred;
 	const struct cred *cred;
+	struct nameidata *nameidata;
 	struct files_struct *files;
 	struct signal_struct *signal;
 };

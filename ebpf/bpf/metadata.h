@@ -8,6 +8,53 @@
 /* While there are none, a task that wakes need not be looked up. */
 u64 metadata_sleepers;
 
+/* Starts a path with the name that is being looked up, which does not end in NUL. */
+static __always_inline void put_name(struct scratch *scratch, struct nameidata *lookup)
+{
+	const void *name = BPF_CORE_READ(lookup, last.name);
+	u64 length = BPF_CORE_READ(lookup, last.hash_len) >> 32;
+
+	barrier_var(length);
+	length &= NAME_MAX;
+	scratch->payload[length] = 0;
+	scratch->event.pages = length + 1;
+	bpf_probe_read_kernel(scratch->payload, length, name);
+}
+
+/* Says which managed path the current task is looking up or listing, if any. */
+static __always_inline void report_path(struct task_state *state)
+{
+	struct task_struct *task = (void *)bpf_get_current_task();
+	struct nameidata *lookup = BPF_CORE_READ(task, nameidata);
+	struct pt_regs *regs = call_registers();
+	struct climb walk = { .collect_names = true };
+	u64 args[] = SYSCALL_ARGS(regs), bytes;
+	struct scratch *scratch;
+
+	if (lookup) {
+		walk.dentry = BPF_CORE_READ(lookup, path.dentry);
+	} else if (SYSCALL_NUMBER(regs) == SYS_GETDENTS) {
+		struct file *folder = file_of(task, args[0]);
+
+		walk.dentry = BPF_CORE_READ(folder, f_path.dentry);
+	}
+	if (!walk.dentry)
+		return;
+	walk.slot = claim_scratch();
+	scratch = scratch_at(walk.slot);
+	if (!scratch)
+		return;
+	scratch->event = (struct event){ .kind = EVENT_PATH_WAIT, .flags = lookup ? 0 : FLAG_LISTING };
+	sign(&scratch->event, state);
+	if (lookup)
+		put_name(scratch, lookup);
+	bpf_loop(MAX_DEPTH, climb, &walk, 0);
+	bytes = scratch->event.pages;
+	if (walk.found && bytes <= PATH_MAX)
+		emit(scratch, sizeof(struct event) + bytes, is_awaited_stall());
+	release_scratch(scratch);
+}
+
 SEC("tp_btf/block_bio_queue")
 int BPF_PROG(on_request, struct bio *bio)
 {
@@ -18,8 +65,11 @@ int BPF_PROG(on_request, struct bio *bio)
 		return 0;
 	device = bio->bi_bdev->bd_dev;
 	state = is_watched(device) ? state_of(bpf_get_current_task_btf()) : NULL;
-	if (state && is_workload(state) && state->pid)
-		state->metadata_device = device;
+	if (!state || !is_workload(state) || !state->pid)
+		return 0;
+	if (!state->metadata_device)
+		report_path(state);
+	state->metadata_device = device;
 	return 0;
 }
 

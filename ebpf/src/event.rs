@@ -132,6 +132,23 @@ pub struct MetadataWait {
     pub stall: Nanos,
 }
 
+/// What a wait for metadata is for: a name that is looked up, or a folder that is listed.
+#[derive(Clone, Debug)]
+pub struct PathWait {
+    /// The process.
+    pub pid: u32,
+    /// Its user.
+    pub uid: u32,
+    /// Tells the thread from others.
+    pub thread: u32,
+    /// The number of the managed path that holds it.
+    pub root: u32,
+    /// The way from there.
+    pub path: PathBuf,
+    /// It is a folder that is listed.
+    pub is_listing: bool,
+}
+
 /// Something that happened in the kernel. Process ids are those of the tracer's PID namespace.
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -226,9 +243,13 @@ fn recalled(raw: types::event, touches: &[u8]) -> impl Iterator<Item = Event> {
 pub(crate) struct Decoded {
     pub events: Vec<Event>,
     pub metadata_waits: Vec<MetadataWait>,
+    pub path_waits: Vec<PathWait>,
 }
 
-pub(crate) fn decode(mut bytes: &[u8], Decoded { events, metadata_waits }: &mut Decoded) {
+pub(crate) fn decode(
+    mut bytes: &[u8],
+    Decoded { events, metadata_waits, path_waits }: &mut Decoded,
+) {
     let Some(raw) = take::<types::event>(&mut bytes) else { return };
     match event_kind(raw.kind.into()) {
         event_kind::EVENT_RECALL => events.extend(recalled(raw, bytes)),
@@ -240,8 +261,22 @@ pub(crate) fn decode(mut bytes: &[u8], Decoded { events, metadata_waits }: &mut 
             device: DeviceId(raw.file.device),
             stall: Nanos(raw.stall_ns),
         }),
+        event_kind::EVENT_PATH_WAIT => {
+            let (pid, uid, thread, root) = (raw.pid, raw.uid, raw.thread, raw.first as u32);
+            let is_listing = u32::from(raw.flags) & event_flag::FLAG_LISTING.0 != 0;
+            path_waits.push(PathWait { pid, uid, thread, root, path: path_of(bytes), is_listing });
+        }
         _ => events.extend(single(&raw, bytes)),
     }
+}
+
+/// The names come innermost first. One that is being looked up may be `..`, or read from memory that has changed.
+fn path_of(bytes: &[u8]) -> PathBuf {
+    let names = bytes.rsplit(|byte| *byte == 0);
+    names
+        .filter(|name| !matches!(*name, b"" | b"." | b"..") && !name.contains(&b'/'))
+        .map(OsStr::from_bytes)
+        .collect()
 }
 
 fn single(raw: &types::event, mut bytes: &[u8]) -> Option<Event> {
@@ -266,12 +301,7 @@ fn single(raw: &types::event, mut bytes: &[u8]) -> Option<Event> {
         event_kind::EVENT_REMOVE => Event::Removed(extent),
         event_kind::EVENT_EXIT => Event::Exit(raw.pid),
         event_kind::EVENT_NAME => {
-            let names = bytes.rsplit(|byte| *byte == 0).filter(|name| !name.is_empty());
-            Event::Name {
-                file,
-                root: raw.first as u32,
-                path: names.map(OsStr::from_bytes).collect(),
-            }
+            Event::Name { file, root: raw.first as u32, path: path_of(bytes) }
         }
         event_kind::EVENT_HINT_BY_FD => {
             hint(Subject::Open { fd: raw.first as u32, file, size: raw.pages }, bytes)

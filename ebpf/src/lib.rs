@@ -15,7 +15,8 @@ mod skeleton {
 
 pub use error::{Error, MAX_DEVICES, MAX_ROOTS, check_support};
 pub use event::{
-    Access, CgroupId, Credentials, Event, HintCall, MetadataWait, ProcessName, Report, Subject,
+    Access, CgroupId, Credentials, Event, HintCall, MetadataWait, PathWait, ProcessName, Report,
+    Subject,
 };
 pub use load::{Scope, in_first_user_namespace};
 pub use ring::Events;

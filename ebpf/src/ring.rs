@@ -7,7 +7,7 @@ use std::rc::Rc;
 use libbpf_rs::{RingBuffer, RingBufferBuilder};
 
 use crate::error::Error;
-use crate::event::{Decoded, Event, MetadataWait, decode};
+use crate::event::{Decoded, Event, MetadataWait, PathWait, decode};
 use crate::tracer::Tracer;
 
 /// The reading end of a tracer's ring.
@@ -32,6 +32,7 @@ impl Events {
     /// Appends up to `limit` events, oldest first. Returns whether that emptied the ring.
     pub fn drain(&mut self, events: &mut Vec<Event>, limit: usize) -> bool {
         self.decoded.borrow_mut().metadata_waits.clear();
+        self.decoded.borrow_mut().path_waits.clear();
         let consumed = self.ring.consume_raw_n(limit);
         events.append(&mut self.decoded.borrow_mut().events);
         consumed < limit as i32
@@ -40,6 +41,11 @@ impl Events {
     /// The waits for metadata that came with the latest [`Self::drain`].
     pub fn metadata_waits(&mut self) -> Vec<MetadataWait> {
         std::mem::take(&mut self.decoded.borrow_mut().metadata_waits)
+    }
+
+    /// The same for the paths that such waits have begun at.
+    pub fn path_waits(&mut self) -> Vec<PathWait> {
+        std::mem::take(&mut self.decoded.borrow_mut().path_waits)
     }
 }
 

@@ -61,6 +61,9 @@ pub(crate) mod completion {
     pub const QUICK_DISK_SECONDS: f64 = 250e-6;
     /// Requests to such a device of which only the last is waited for. More frees its queue later. Judged, `media`.
     pub const QUICK_GROUP: usize = 16;
+    /// Files in a batch from which it is issued in their order on the disk. Fewer asks the file system
+    /// for more places. Judged, `walks`.
+    pub const SORTED_FILES: usize = 4;
     /// The time between looks at a page that dm-tip holds. Derived: about one seek.
     pub const POLL_HELD: Duration = Duration::from_millis(5);
     /// Bytes between the pages of a load that are waited for. Derived: five stripe units, so that
@@ -122,4 +125,19 @@ pub(crate) mod upkeep {
     pub const INTERVAL: Nanos = Nanos::millis(3000);
     /// The same for censuses after lost events. Each walks every managed file. Judged, `soak`.
     pub const CENSUS_INTERVAL: Nanos = Nanos::millis(60_000);
+}
+
+/// Files that are left to regions, rather than have keys followed into them.
+pub(crate) mod loadable {
+    use tip_engine::Nanos;
+
+    /// Seconds in which one streams, at most. More slows short joins, and less slows long ones. Judged, `join`.
+    pub const MAX_SECONDS: f64 = 1.5;
+    /// It takes at most one part in so many of the cache. Fewer waits for loads that find no room. Judged, `keys`.
+    pub const CACHE_PART: u64 = 4;
+    /// Times its price that is waited for it, and seconds on top. Derived: the rent, the load, and a few misses.
+    pub const PRICES: f64 = 2.0;
+    pub const LEAST_SECONDS: f64 = 0.05;
+    /// The time without a miss after which that starts afresh. Derived: a load is dropped by then.
+    pub const PAUSE: Nanos = Nanos::millis(5000);
 }

@@ -158,6 +158,10 @@ pub(crate) mod stall_check {
     pub const CLEAR_GAIN: f64 = 1.5;
     /// The same under which it is stopped. More stops guesses by chance. Judged, `order`.
     pub const LOSS: f64 = 0.85;
+    /// Lost spells in a row that stop one of several guesses. Fewer takes one long wait for a loss. Judged, `keys`.
+    pub const MAX_LOSSES: u32 = 4;
+    /// The time without a match after which a guess no longer counts as one of them. Derived: a few spells.
+    pub const ACTIVE_FOR: tip_types::Nanos = tip_types::Nanos::millis(500);
     /// Spells between pauses at most. Derived: the pauses then cost a winner under 1%.
     pub const MAX_INTERVAL: u32 = 64;
     /// What a new wait leaves of a baseline's weight. More remembers an earlier phase longer. Judged, `order`.
@@ -203,6 +207,9 @@ pub(crate) mod follow {
     pub const NEARBY_PAGES: u64 = 1024;
     /// Entries by which a guess's reader may be ahead of its window. Derived: [`VOTES`] reads that skip three in four.
     pub const MAX_TRAIL: u64 = 32;
+    /// Steps in which a guess's horizon moves on by its own length. Fewer makes larger batches to sort,
+    /// and lets the queue run lower. Judged, `walks`.
+    pub const HORIZON_STEPS: u64 = 2;
     /// Misses outside its hints that hold a stream to its earned depth, or one before any match. More
     /// wastes more on wrong hints. Judged, `random`.
     pub const CHALLENGE_MISSES: u32 = 4;
@@ -233,6 +240,8 @@ pub(crate) mod memory {
     /// One stream reaches ahead by the cache's size over this. Less deepens prefetching, and leaves
     /// fewer buffers for reuse. Judged, `caching`.
     pub const STREAM_SHARE: u64 = 16;
+    /// Times that for a guess. Derived: all streams together stop at four times.
+    pub const GUESS_SHARES: u64 = 3;
     /// Times the cache's size that the engine looks ahead for reuse. More helps longer loops, and
     /// takes records. Judged, `policies`.
     pub const REUSE_CACHES: u64 = 8;
@@ -299,6 +308,9 @@ pub(crate) mod region {
     pub const IDLE_LIFE: Nanos = Nanos::millis(1000 * RENT_SECONDS as u64);
     /// Misses that any purchase of a file needs. Fewer buys small files on a whim. Judged, `tpch-postgres`.
     pub const MIN_MISSES: usize = 6;
+    /// The same for a region of more than a sixteenth of the cache, or files for such a tree. Its pages
+    /// will push out others. Derived: a join with four reads for each lookup has its guess by then.
+    pub const LARGE_MISSES: usize = 96;
     /// Times the rent that is needed while a guess fetches a quarter of the reads. It keeps the disks
     /// busy and pauses for the load, so less slows a scan that is about to end. Judged, `postgres`.
     pub const GUESSED: f64 = 6.0;

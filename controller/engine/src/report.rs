@@ -113,7 +113,7 @@ fn lowest_flush_cost(valuation: Valuation) -> Option<f64> {
             let end = stream.head + stream.window.len() as u64;
             let considered = lane.wanted.front().unwrap_or(&end).checked_sub(1);
             let farthest = lane.tracked.last().copied().or(considered)?;
-            let (times, horizon) = valuation.costs(stream.domain, lane.device);
+            let (times, horizon) = valuation.costs_for(stream, lane.device);
             (farthest >= stream.head).then(|| times.flush_cost(stream.distance(farthest), horizon))
         })
     });

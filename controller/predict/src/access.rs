@@ -1,6 +1,8 @@
 //! A read, as the sources hear of it.
 
 use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
 
 use tip_engine::{Extent, FileId, Nanos, UserFile};
 
@@ -30,6 +32,21 @@ pub struct Access {
     pub vague: bool,
     /// Where the data came from.
     pub fate: ReadOutcome,
+}
+
+/// A thread has had to wait for a folder's entries, or for an inode.
+#[derive(Clone, Debug)]
+pub struct PathWait {
+    /// The process.
+    pub pid: u32,
+    /// Its user.
+    pub uid: u32,
+    /// Tells the thread from others.
+    pub thread: u32,
+    /// The folder that it was listing, or what it was looking up.
+    pub path: Arc<Path>,
+    /// Which of the two.
+    pub is_listing: bool,
 }
 
 impl Access {

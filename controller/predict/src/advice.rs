@@ -27,7 +27,7 @@ pub enum Audience {
 /// What the engine should be told.
 #[derive(Debug)]
 pub enum Advice {
-    /// Start a stream.
+    /// Start a stream. [`Predictors::origin_of`](crate::Predictors::origin_of) says more about it.
     Open(GuessId, Kind, Audience, Trust),
     /// Add to it.
     Hint(GuessId, Hint),

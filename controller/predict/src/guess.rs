@@ -6,15 +6,19 @@ use std::collections::VecDeque;
 use foldhash::HashMap;
 use tip_engine::{Evidence, Extent, Hint, Nanos, PAGE_BYTES, Pattern, Trust, UserFile};
 
-use crate::Kind;
+use crate::SourceKind;
 use crate::access::{Access, ReadOutcome};
 use crate::advice::{Advice, Audience, GuessId};
 use crate::params::guess::*;
 use crate::view::{FileView, MetadataLoader};
 
 const MAX_GUESSES: usize = 256;
-/// A join runs several scans at once.
-const MAX_GUESSES_EACH: usize = 6;
+/// A join has one for each of its tables and indexes.
+const MAX_GUESSES_EACH: usize = 16;
+
+/// Tells what a guess names, such as the pages of one tree. A process has one guess for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Topic(pub u64);
 
 /// A way to work out one guess's reads, a few at a time.
 pub(crate) trait Walk {
@@ -30,7 +34,8 @@ pub(crate) trait Walk {
 
 struct Guess {
     id: GuessId,
-    kind: Kind,
+    kind: SourceKind,
+    topic: Option<Topic>,
     /// The user, and the file of the read that led to it.
     reader: UserFile,
     /// `None` once it has ended.
@@ -73,7 +78,8 @@ impl Guess {
             }
             self.ahead.pop_front();
         }
-        if access.is_cold() {
+        // The kernel reads ahead within a long value or a file, but never to the next one.
+        if access.is_cold() && (jump || self.topic.is_none()) {
             self.read_ahead = self.read_ahead << 1 | u32::from(access.was_read_ahead());
         }
         self.evidence.add(jump && !access.was_read_ahead(), skipped);
@@ -103,7 +109,7 @@ impl Guess {
         if depth > 0 && !std::mem::replace(&mut self.open, true) {
             let patience = files.min_matches(self.kind, self.reader.file.device);
             let trust = Trust::Guessed { evidence: self.evidence.0 as u32, patience };
-            advice.push(Advice::Open(self.id, self.kind, Audience::Process(pid), trust));
+            advice.push(Advice::Open(self.id, self.kind.into(), Audience::Process(pid), trust));
             (told, self.allowance) = (0, depth);
         }
         let wanted = reach.saturating_sub(self.ahead.len());
@@ -131,7 +137,8 @@ impl Guess {
     fn covers(&self, new: &Self) -> bool {
         let compared = self.ahead.len().min(new.ahead.len()).min(WINDOW);
         let same = self.ahead.range(..compared).eq(new.ahead.range(..compared));
-        self.kind == new.kind && self.evidence >= new.evidence && self.strays < 8 && same
+        let alike = self.kind == new.kind && self.topic.or(new.topic).is_none();
+        alike && self.evidence >= new.evidence && self.strays < 8 && same
     }
 
     fn is_over(&self, now: Nanos) -> bool {
@@ -163,12 +170,24 @@ impl Guesses {
         self.by_process.get(&pid).is_some_and(|guesses| guesses.iter().any(|guess| guess.open))
     }
 
-    pub fn reader_of(&self, pid: u32, id: GuessId) -> Option<UserFile> {
-        self.by_process.get(&pid)?.iter().find(|guess| guess.id == id).map(|guess| guess.reader)
+    fn about(&self, pid: u32, topic: Topic) -> Option<&Guess> {
+        self.by_process.get(&pid)?.iter().find(|guess| guess.topic == Some(topic))
+    }
+
+    pub fn has(&self, pid: u32, topic: Topic) -> bool {
+        self.about(pid, topic).is_some()
+    }
+
+    pub fn origin_of(&self, pid: u32, id: GuessId) -> Option<(SourceKind, UserFile)> {
+        self.by_process
+            .get(&pid)?
+            .iter()
+            .find(|guess| guess.id == id)
+            .map(|guess| (guess.kind, guess.reader))
     }
 
     /// Ends one source's guesses about the process and file of a read.
-    pub fn withdraw(&mut self, kind: Kind, access: &Access) {
+    pub fn withdraw(&mut self, kind: SourceKind, access: &Access) {
         let own = self.by_process.get(&access.pid).into_iter().flatten();
         let own = own.filter(|guess| guess.kind == kind && guess.reader.file == access.file);
         let ids: Vec<_> = own.map(|guess| guess.id).collect();
@@ -181,15 +200,19 @@ impl Guesses {
         &mut self,
         now: Nanos,
         files: &mut dyn FileView,
-        kind: Kind,
+        (kind, topic): (SourceKind, Option<Topic>),
         access: &Access,
         evidence: f64,
         walk: Box<dyn Walk>,
     ) {
         let pid = access.pid;
+        if let Some(old) = topic.and_then(|topic| self.about(pid, topic)).map(|old| old.id) {
+            self.end(|guess| guess.id == old);
+        }
         let mut guess = Guess {
             id: self.new_id(),
             kind,
+            topic,
             reader: access.reader(),
             walk: Some(walk),
             ahead: VecDeque::new(),
@@ -227,7 +250,7 @@ impl Guesses {
         files: &mut dyn FileView,
         access: &Access,
         jump: bool,
-    ) -> Option<Kind> {
+    ) -> Option<SourceKind> {
         let (mut foreseen, mut ended) = (None, false);
         for guess in self.by_process.get_mut(&access.pid)? {
             // The walk may be waiting for this very page. If it named the page only afterwards, it would
@@ -237,7 +260,7 @@ impl Guesses {
                 guess.refill(now, files, access.pid, false, &mut self.advice);
             }
             let followed = guess.follow(now, access, jump);
-            let rank = |kind: Kind| (kind == Kind::History, kind.index());
+            let rank = |kind: SourceKind| (kind == SourceKind::History, kind.index());
             if followed && foreseen.is_none_or(|other| rank(guess.kind) < rank(other)) {
                 foreseen = Some(guess.kind);
             }

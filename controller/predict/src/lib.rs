@@ -8,7 +8,10 @@
 mod access;
 mod advice;
 mod agree;
+mod btree;
+mod folder;
 mod guess;
+mod kind;
 mod params;
 mod predictors;
 mod recent;
@@ -18,10 +21,12 @@ mod view;
 
 use tip_engine::SourceId;
 
-pub use access::{Access, ReadOutcome, ReadOutcome as Fate};
+pub use access::{Access, PathWait, ReadOutcome, ReadOutcome as Fate};
 pub use advice::{Advice, Audience, GuessId};
+pub use folder::{Entry, Folder};
+pub use kind::Kind;
 pub use predictors::Predictors;
-pub use view::{FileView, FileView as World, Lookup};
+pub use view::{Answer, FileView, FileView as World, FoundFiles, Lookup};
 
 // Where two sources foresee a read, the earlier one is credited, but the history comes last.
 registry::register! {
@@ -30,9 +35,10 @@ registry::register! {
     mod pattern as Pattern;
     mod loops as Loop;
     pub mod history as History;
+    mod directory as Directory;
 }
 
-impl Kind {
+impl SourceKind {
     /// Its name in the configuration, the status and the metrics.
     pub const fn name(self) -> &'static str {
         self.about().name
@@ -56,10 +62,5 @@ impl Kind {
     /// How many reads must agree with a guess before it is fetched from a slow disk.
     pub fn min_matches(self) -> u32 {
         self.about().min_matches
-    }
-
-    /// Another name for [`Self::min_matches`].
-    pub fn patience(self) -> u32 {
-        self.min_matches()
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use foldhash::HashMap;
 use tip_engine::{FileId, Hint, Nanos, Pattern, Trust, UserFile};
 
-use crate::Kind;
+use crate::SourceKind;
 use crate::access::Access;
 use crate::advice::{Advice, Audience, GuessId};
 use crate::params::loops::*;
@@ -48,7 +48,12 @@ impl Loops {
         let trust = Trust::Guessed { evidence, patience: ABOUT.min_matches };
         let id = context.guesses.new_id();
         let advice = &mut context.guesses.advice;
-        advice.push(Advice::Open(id, Kind::Loop, Audience::Loop { file, pid, bytes }, trust));
+        advice.push(Advice::Open(
+            id,
+            SourceKind::Loop.into(),
+            Audience::Loop { file, pid, bytes },
+            trust,
+        ));
         for (start, passes) in [(at, 1), (pass.start, PASSES)] {
             let pattern = Pattern::range(start, pass.end - start).repeat(passes);
             advice.push(Advice::Hint(id, Hint { file, size: u64::MAX, pattern }));
@@ -78,7 +83,7 @@ impl Source for Loops {
             *active_at = if same { now } else { *active_at };
         } else if again
             && self.open.len() < MAX_LOOPS
-            && context.files.patience(Kind::Loop).is_some()
+            && context.files.patience(SourceKind::Loop.into()).is_some()
         {
             self.announce(access, run.end, pass, context);
         }

@@ -47,14 +47,62 @@ pub(crate) mod guess {
     pub const LOADS_PER_READ: u32 = 4;
 }
 
+/// Following keys.
+pub(crate) mod join {
+    use tip_engine::Nanos;
+
+    /// A reader's waiting for each look at its latest pages. Less starts a join sooner, and
+    /// takes more of a processor for point lookups. Judged, `keys` and `harm`.
+    pub const WAIT_PER_ATTEMPT: Nanos = Nanos::millis(24);
+    /// Looks that find nothing, after each so many of which that waiting doubles, and how often it does.
+    /// More costs point lookups more, and fewer finds a join among them later. Judged, `keys`.
+    pub const EAGER_ATTEMPTS: u32 = 6;
+    pub const MAX_DOUBLINGS: u32 = 3;
+    /// The time between any two looks. Derived: ten times as long as one usually takes.
+    pub const ATTEMPT_GAP: Nanos = Nanos::millis(5);
+    /// Links in a path at most. Derived: four tables, each behind an index.
+    pub const MAX_LINKS: usize = 8;
+    /// Trees in which a reader's latest pages are remembered. Derived: those of two such paths.
+    pub const TREES: usize = 2 * MAX_LINKS;
+    /// Pages that are remembered in each. Derived: twice the evidence that a guess needs.
+    pub const VISITS: usize = 2 * super::guess::MIN_MATCHES as usize;
+    /// Rows before the reader's place that are taken along a link, to find the next. More finds links
+    /// that few rows reach, and takes longer. Judged, `keys`.
+    pub const TRACED_ROWS: usize = 96;
+    /// The same after it. Derived: as many lookups in a row seldom all find their leaves cached.
+    pub const ROWS_AHEAD: usize = 4;
+    /// Lookups of which one must end in the leaf that the reader's did. Derived: a key with many rows may not.
+    pub const CHECKED_LOOKUPS: usize = 3;
+    /// Unforeseen reads in a row of one tree after which its guess is made afresh. Fewer gives up
+    /// evidence for chance. Judged, `keys`.
+    pub const LOST_AFTER: usize = 4;
+}
+
 /// PostgreSQL.
 pub(crate) mod postgres {
     use tip_engine::Nanos;
 
     /// Leaves remembered for each backend. More follows more scans at once, and each miss tries all. Judged, `join`.
     pub const LEAVES: usize = 8;
-    /// The same for heap blocks. Derived: twice the evidence that a guess needs.
-    pub const HEAP_BLOCKS: usize = 2 * super::guess::MIN_MATCHES as usize;
+    /// Blocks from its end within which a leaf counts as finished. More takes the end of a query for
+    /// that, and fewer overlooks it where the last blocks are cached. Judged, `keys`.
+    pub const LEAF_END: usize = 4;
+    /// Blocks before its latest read in which an outer scan may be. Derived: two of version 17's reads.
+    pub const OUTER_BLOCKS: u32 = 32;
+    /// Bytes after an outer table's block that are loaded with it. Linux: the default readahead window.
+    pub const OUTER_BYTES: u64 = 120 << 10;
+    /// Looks for a join, of which one also tries the open tables that are cached. Fewer finds those
+    /// sooner, and costs point lookups more. Judged, `harm`.
+    pub const CACHED_INTERVAL: u32 = 8;
+    /// The same for a search for a key's column, once a few have been made. The same trade. Judged, `keys`.
+    pub const SEARCH_INTERVAL: u32 = 4;
+    /// Blocks between a bitmap's rows under which it is left to `scan` at first. Derived: an array streams
+    /// them in half of the time that each of many seeks takes it.
+    pub const DENSE_GAP_BLOCKS: usize = 32;
+    /// Its rows after which it gets a guess all the same. Derived: `scan` would have begun by then.
+    pub const DENSE_ROWS: usize = 80;
+    /// Partitions that must have been scanned alike. Derived: three show that they are evenly spaced.
+    pub const MIN_PARTITIONS: usize = 3;
     /// Heap blocks for each fingerprint. More covers larger indexes, and notices a scan later. Judged, `postgres`.
     pub const SPACING: usize = 16;
     /// Unexplained misses before a backend's cached leaves are surveyed. Fewer surveys for point
@@ -64,6 +112,15 @@ pub(crate) mod postgres {
     pub const SURVEY_INTERVAL: Nanos = Nanos::millis(2000);
     /// The waiting that pays for looking at one leaf. Derived: three times as long as that takes.
     pub const WAIT_PER_LEAF: Nanos = Nanos::micros(16);
+    /// Unexplained misses with no read of a leaf before an index is loaded. Derived: a bitmap scan has
+    /// its guess by then.
+    pub const LOAD_AFTER: u32 = 24;
+    /// The waiting that pays for starting to load an index. Linux: one miss on a hard disk.
+    pub const LOAD_WAIT: Nanos = Nanos::millis(4);
+    /// Its bytes that each further nanosecond pays for. Derived: the engine's first guess of a streaming rate.
+    pub const LOAD_BYTES_PER_NANO: u64 = 1;
+    /// Those that are loaded ahead of the look. More holds up the backend's own reads. Judged, `keys`.
+    pub const LOAD_AHEAD_BYTES: u64 = 4 << 20;
 }
 
 /// SQLite.
@@ -83,6 +140,42 @@ pub(crate) mod sqlite {
     pub const FRESH_FOR: Nanos = Nanos::millis(500);
     /// Bytes of an overflow chain that are loaded at once. Derived: the engine's largest request.
     pub const CHAIN_BYTES: u64 = 256 << 10;
+}
+
+/// Walks through folders.
+pub(crate) mod directory {
+    use tip_engine::Nanos;
+
+    /// Files or waits of one process before any folder is listed for it. Fewer lists for every program
+    /// that starts cold. Judged, `walks`.
+    pub const MIN_STEPS: usize = 8;
+    /// Files that passing over a whole folder counts as. More tells the orders apart sooner, and
+    /// overlooks a walk that leaves folders out. Judged, `walks`.
+    pub const FOLDER_SKIP: usize = 2;
+    /// The time that pays for one entry of a listing which shows no walk. Derived: ten times what a
+    /// hard disk takes for it.
+    pub const TIME_PER_ENTRY: Nanos = Nanos::micros(400);
+    /// Entries that any listing costs on top. Derived: twenty times the processor time for a cached one.
+    pub const LISTING_ENTRIES: u64 = 5;
+    /// The most such time that is saved up. More lists more at the start of other work. Judged, `walks`.
+    pub const SAVED_LISTING_TIME: Nanos = Nanos::millis(2000);
+    /// Unforeseen files in a row after which a guess in the same order is made afresh. Fewer gives up
+    /// on one that is waiting for its first inodes. Judged, `walks`.
+    pub const LOST_AFTER: usize = 16;
+    /// Bytes of each file that are fetched. Derived: the kernel's readahead is up to speed after that many.
+    pub const MAX_FILE_BYTES: u64 = 1 << 20;
+    /// Files that one thread looks at. More saves processor time, and waits for more inodes in turn. Judged, `walks`.
+    pub const FILES_AT_ONCE: usize = 32;
+    /// Files that a folder is taken to have before it is listed. More lists fewer at once. Judged, `walks`.
+    pub const FOLDER_WEIGHT: usize = 4;
+    /// Waits in one order from which folders and inodes are loaded. Fewer loads them by chance. Judged, `walks`.
+    pub const MIN_WAITS: f64 = 8.0;
+    /// Listings and batches of inodes that each of those pays for at first. More wastes more on a short walk. Judged, `walks`.
+    pub const FIRST_LOOKUPS_PER_WAIT: u32 = 8;
+    /// The same ahead of any thread. More stops it less often, and wastes more when it ends. Judged, `walks`.
+    pub const MAX_LOOKUPS: u32 = 1024;
+    /// The same in flight. More holds up other readers longer. Derived: four for each of 8 disks.
+    pub const LOOKUPS_AT_ONCE: usize = 32;
 }
 
 /// Strides.

@@ -13,7 +13,7 @@ use std::ops::Range;
 
 use tip_engine::{Extent, FileId, PAGE_BYTES};
 
-use crate::Kind;
+use crate::SourceKind;
 use crate::access::Access;
 use crate::guess::Walk;
 use crate::params::guess::ENOUGH;
@@ -191,9 +191,9 @@ impl Source for Patterns {
         }
         steps.add(access);
         if steps.is_part_of_a_scan() {
-            return context.guesses.withdraw(Kind::Pattern, access);
+            return context.guesses.withdraw(SourceKind::Pattern, access);
         }
-        if context.needs_guess(Kind::Pattern, access)
+        if context.needs_guess(SourceKind::Pattern, access)
             && let Some((cycle, evidence)) =
                 steps.cycle().filter(|(_, jumps)| *jumps as f64 >= ENOUGH)
             && !is_mostly_sequential(&cycle)
@@ -208,7 +208,7 @@ impl Source for Patterns {
             let taken = steps.runs.back().map_or(0, |run| run.count);
             let walk =
                 Repeat { file: access.file, size, end: access.bytes.end, cycle, run: 0, taken };
-            context.propose(Kind::Pattern, access, evidence as f64, walk);
+            context.propose(SourceKind::Pattern, access, evidence as f64, walk);
         }
     }
 

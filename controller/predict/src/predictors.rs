@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 
 use tip_engine::{Extent, Nanos, UserFile};
 
-use crate::Kind;
-use crate::access::{Access, ReadOutcome};
+use crate::access::{Access, PathWait, ReadOutcome};
 use crate::advice::{Advice, Audience, GuessId};
 use crate::guess::Guesses;
 use crate::history::History;
@@ -13,7 +12,9 @@ use crate::params::reader::*;
 use crate::recent::{Active, MAX_READERS, push_newest};
 use crate::source::{Context, Source};
 use crate::view::FileView;
+use crate::{Kind, SourceKind};
 
+const LATER: usize = SourceKind::ALL.len() - Kind::ALL.len();
 const TIDY_INTERVAL: Nanos = Nanos::millis(100);
 
 #[derive(Default)]
@@ -51,23 +52,31 @@ impl Reader {
 /// All the sources, and their guesses.
 pub struct Predictors {
     /// All but the history.
-    sources: Vec<(Kind, Box<dyn Source>)>,
+    sources: Vec<(SourceKind, Box<dyn Source>)>,
     /// What has been learned, to be saved and restored.
     pub history: History,
     /// The sources that are to hear of nothing, in the order of [`Kind::ALL`].
     pub off: [bool; Kind::ALL.len()],
+    /// The same for the later ones.
+    later_off: [bool; LATER],
     guesses: Guesses,
     readers: Active<u32, Reader, MAX_READERS>,
     tidy_at: Nanos,
 }
 
+fn is_off((first, later): (&[bool; Kind::ALL.len()], &[bool; LATER]), kind: SourceKind) -> bool {
+    first.iter().chain(later).nth(kind.index()) == Some(&true)
+}
+
 impl Default for Predictors {
     fn default() -> Self {
-        let sources = Kind::ALL.into_iter().filter_map(|kind| Some((kind, kind.about().new?())));
+        let sources =
+            SourceKind::ALL.iter().copied().filter_map(|kind| Some((kind, kind.about().new?())));
         Self {
             sources: sources.collect(),
             history: History::default(),
             off: [false; Kind::ALL.len()],
+            later_off: [false; LATER],
             guesses: Guesses::default(),
             readers: Active::default(),
             tidy_at: Nanos(0),
@@ -76,14 +85,26 @@ impl Default for Predictors {
 }
 
 impl Predictors {
+    /// Has a source hear of nothing, or of all again.
+    pub fn set_off(&mut self, kind: SourceKind, off: bool) {
+        self.off
+            .iter_mut()
+            .chain(&mut self.later_off)
+            .skip(kind.index())
+            .take(1)
+            .for_each(|own| *own = off);
+    }
+
     /// Hears of a read.
     pub fn observe(&mut self, now: Nanos, files: &mut dyn FileView, access: Access) {
         if access.bytes.is_empty() {
             return;
         }
         files.act_for(access.pid);
-        let Self { sources, history, off, guesses, readers, .. } = self;
-        let hears = |kind: Kind, all: bool| !off[kind.index()] && kind.about().hears_all == all;
+        let Self { sources, history, off, later_off, guesses, readers, .. } = self;
+        let hears = |kind: SourceKind, all: bool| {
+            !is_off((off, later_off), kind) && kind.about().hears_all == all
+        };
         let mut context = Context { now, files, guesses, jump: false, foreseen: None };
         for (_, source) in sources.iter_mut().filter(|(kind, _)| hears(*kind, true)) {
             source.observe(&access, &mut context);
@@ -98,19 +119,32 @@ impl Predictors {
             for (_, source) in sources.iter_mut().filter(|(kind, _)| hears(*kind, false)) {
                 source.observe(&access, &mut context);
             }
-            if hears(Kind::History, false) {
+            if hears(SourceKind::History, false) {
                 history.observe(&access, &mut context);
             }
         }
     }
 
-    /// The user and file that a guess is about, unless it has ended.
-    pub fn reader_of(&self, id: GuessId, audience: Audience) -> Option<UserFile> {
+    /// Hears of a wait for a folder or an inode.
+    pub fn observe_wait(&mut self, now: Nanos, files: &mut dyn FileView, wait: &PathWait) {
+        files.act_for(wait.pid);
+        let mut context =
+            Context { now, files, guesses: &mut self.guesses, jump: false, foreseen: None };
+        let sources = self
+            .sources
+            .iter_mut()
+            .filter(|(kind, _)| !is_off((&self.off, &self.later_off), *kind));
+        sources.for_each(|(_, source)| source.observe_wait(wait, &mut context));
+    }
+
+    /// The source of a guess, and the user and file that it is about, unless it has ended.
+    pub fn origin_of(&self, id: GuessId, audience: Audience) -> Option<(SourceKind, UserFile)> {
         match audience {
-            Audience::Process(pid) => self.guesses.reader_of(pid, id),
-            Audience::Loop { file, .. } => {
-                self.sources.iter().find_map(|(_, source)| source.reader_of(file))
-            }
+            Audience::Process(pid) => self.guesses.origin_of(pid, id),
+            Audience::Loop { file, .. } => self
+                .sources
+                .iter()
+                .find_map(|(kind, source)| Some((*kind, source.reader_of(file)?))),
         }
     }
 
@@ -126,6 +160,9 @@ impl Predictors {
             self.history.tidy(&mut context);
         }
         self.guesses.refill(now, files);
+        let mut context =
+            Context { now, files, guesses: &mut self.guesses, jump: false, foreseen: None };
+        self.sources.iter_mut().for_each(|(_, source)| source.advance(&mut context));
         std::mem::take(&mut self.guesses.advice)
     }
 }

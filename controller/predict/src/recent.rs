@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::hash::Hash;
 
 use foldhash::{HashMap, HashSet};
-use tip_engine::Nanos;
+use tip_engine::{Extent, Nanos};
 
 use crate::params::reader::NAMED_BLOCKS;
 
@@ -31,6 +31,10 @@ impl<K: Hash + Eq, T, const LIMIT: usize> Active<K, T, LIMIT> {
         self.0.get(key).map(|(_, state)| state)
     }
 
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.values_mut().map(|(_, state)| state)
+    }
+
     /// The state for `key`, made if need be, and marked as in use.
     pub fn touch(&mut self, now: Nanos, key: K, make: impl FnOnce() -> T) -> &mut T {
         if self.0.len() >= LIMIT && !self.0.contains_key(&key) {
@@ -54,16 +58,29 @@ impl<K: Hash + Eq, T, const LIMIT: usize> Active<K, T, LIMIT> {
 /// read them again.
 #[derive(Default)]
 pub(crate) struct RecentBlocks {
-    newer: HashSet<u32>,
-    older: HashSet<u32>,
+    newer: HashSet<u64>,
+    older: HashSet<u64>,
+}
+
+/// Small pages of a database share a page of the cache, and count as one.
+fn key_of(read: Extent) -> u64 {
+    read.file.inode.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ read.first
 }
 
 impl RecentBlocks {
-    /// Returns whether the block is new.
-    pub fn insert(&mut self, block: u32) -> bool {
+    /// A block that is not new is kept for longer.
+    pub fn is_new(&mut self, read: Extent) -> bool {
+        let is_old = self.older.remove(&key_of(read));
+        if is_old {
+            self.insert(read);
+        }
+        !is_old && !self.newer.contains(&key_of(read))
+    }
+
+    pub fn insert(&mut self, read: Extent) {
         if self.newer.len() == NAMED_BLOCKS {
             self.older = std::mem::take(&mut self.newer);
         }
-        self.newer.insert(block) && !self.older.contains(&block)
+        self.newer.insert(key_of(read));
     }
 }

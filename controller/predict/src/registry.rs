@@ -1,4 +1,4 @@
-//! Makes [`Kind`](crate::Kind) from the list of sources in `lib.rs`.
+//! Makes [`SourceKind`](crate::SourceKind) from the list of sources in `lib.rs`.
 
 /// Each line declares a source's module and names its kind. A source's number is its place in the
 /// list, so new ones go at the end.
@@ -6,15 +6,16 @@ macro_rules! register {
     ($($(#[path = $path:literal])? $visible:vis mod $module:ident as $kind:ident $(= $number:literal)?;)*) => {
         $($(#[path = $path])? $visible mod $module;)*
 
-        /// The sources of guesses. More may be added, so a `match` needs an arm for the rest.
+        /// The sources of guesses.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Kind {
+        #[non_exhaustive]
+        pub enum SourceKind {
             $(#[doc = concat!("The source in the module `", stringify!($module), "`.")] $kind $(= $number)?,)*
         }
 
-        impl Kind {
+        impl SourceKind {
             /// All of them.
-            pub const ALL: [Self; [$(Self::$kind),*].len()] = [$(Self::$kind),*];
+            pub const ALL: &[Self] = &[$(Self::$kind),*];
 
             const fn about(self) -> &'static source::About {
                 match self {

@@ -2,9 +2,9 @@
 
 use tip_engine::{FileId, Nanos, UserFile};
 
-use crate::Kind;
-use crate::access::{Access, ReadOutcome};
-use crate::guess::{Guesses, Walk};
+use crate::SourceKind;
+use crate::access::{Access, PathWait, ReadOutcome};
+use crate::guess::{Guesses, Topic, Walk};
 use crate::view::FileView;
 
 /// What the rest of tip knows of a source. Its module has one, named `ABOUT`.
@@ -41,29 +41,50 @@ pub(crate) struct Context<'a> {
     /// since the kernel reads ahead of them.
     pub jump: bool,
     /// The first source that had foreseen it.
-    pub foreseen: Option<Kind>,
+    pub foreseen: Option<SourceKind>,
 }
 
 impl Context<'_> {
     /// Offers a guess at the reads that will follow `access`, with which `evidence` reads agree.
     pub fn propose(
         &mut self,
-        kind: Kind,
+        kind: SourceKind,
         access: &Access,
         evidence: f64,
         walk: impl Walk + 'static,
     ) {
-        self.guesses.start(self.now, self.files, kind, access, evidence, Box::new(walk));
+        self.guesses.start(self.now, self.files, (kind, None), access, evidence, Box::new(walk));
+    }
+
+    /// The same, in place of any guess about the process that has this topic.
+    pub fn propose_for(
+        &mut self,
+        topic: Topic,
+        kind: SourceKind,
+        access: &Access,
+        evidence: f64,
+        walk: impl Walk + 'static,
+    ) {
+        self.guesses.start(
+            self.now,
+            self.files,
+            (kind, Some(topic)),
+            access,
+            evidence,
+            Box::new(walk),
+        );
+    }
+
+    /// Whether a reader has had to wait for a read that a guess from this source might have fetched.
+    pub fn is_unserved(&self, kind: SourceKind, access: &Access) -> bool {
+        let missed = matches!(access.fate, ReadOutcome::Missed(_)) && !access.was_read_ahead();
+        missed && self.jump && self.files.patience_for(kind, access.reader()).is_some()
     }
 
     /// Whether it is worth looking for a new guess to explain a read.
-    pub fn needs_guess(&self, kind: Kind, access: &Access) -> bool {
-        let unexplained = self.foreseen.is_none_or(|other| other == Kind::History);
-        let missed = matches!(access.fate, ReadOutcome::Missed(_)) && !access.was_read_ahead();
-        missed
-            && self.jump
-            && unexplained
-            && self.files.patience_for(kind, access.reader()).is_some()
+    pub fn needs_guess(&self, kind: SourceKind, access: &Access) -> bool {
+        self.foreseen.is_none_or(|other| other == SourceKind::History)
+            && self.is_unserved(kind, access)
     }
 }
 
@@ -71,6 +92,12 @@ impl Context<'_> {
 pub(crate) trait Source {
     /// Hears of a read, and may propose what comes next.
     fn observe(&mut self, access: &Access, context: &mut Context);
+
+    /// Hears of a wait for a folder or an inode.
+    fn observe_wait(&mut self, _wait: &PathWait, _context: &mut Context) {}
+
+    /// Goes on with work that is no guess. This is called after each batch of reads, and after loads end.
+    fn advance(&mut self, _context: &mut Context) {}
 
     /// Forgets what has gone stale. This is called several times a second while there are reads.
     fn tidy(&mut self, context: &mut Context);

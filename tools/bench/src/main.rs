@@ -9,6 +9,7 @@ mod engine;
 mod harm;
 mod helper;
 mod inferred;
+mod keys;
 mod oracle;
 mod order;
 mod picture;
@@ -23,6 +24,7 @@ mod sources;
 mod stage;
 mod striper;
 mod table;
+mod walks;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
@@ -60,6 +62,10 @@ enum Part {
     Sqlite,
     /// The paper's join, the first time and the second
     Join,
+    /// Joins, TOAST, bitmap scans and partitions, on data that does not fit
+    Keys,
+    /// tar, grep -r, rsync, du and git status, under the daemon alone
+    Walks,
     /// Strides and repeating steps
     Patterns,
     /// The range queries on faster disks
@@ -186,6 +192,8 @@ fn main() -> Result<()> {
             Part::Postgres => inferred::postgres(),
             Part::Sqlite => inferred::sqlite(),
             Part::Join => inferred::join(),
+            Part::Keys => keys::measure(),
+            Part::Walks => walks::measure(&mut Stage::emulated()?),
             Part::Patterns => inferred::patterns(),
             Part::Media => inferred::media(),
             Part::Harm => harm::measure(),

@@ -8,8 +8,9 @@ use tip_engine::Sampling;
 use tip_rig::reads::{self, Read};
 use tip_rig::{command, output_of};
 
-use crate::race::Case;
+use crate::race::{Case, Way};
 use crate::stage::Stage;
+use crate::table::Table;
 
 /// Fills in the case's list of reads.
 pub fn rehearse(case: &mut Case, stage: &mut Stage) -> Result<()> {
@@ -38,4 +39,20 @@ pub fn rehearse(case: &mut Case, stage: &mut Stage) -> Result<()> {
     case.reads = stage.scratch("rehearsed.list");
     reads::save(&case.reads, &list)?;
     case.finish(stage)
+}
+
+/// Adds a row that compares tip's time with the oracle's, and its bytes with those of plain Linux.
+pub fn race_oracle(case: &Case, stage: &mut Stage, table: &mut Table) -> Result<()> {
+    let row = case.race(stage, &[Way::Plain, Way::Oracle, Way::Daemon], table)?;
+    if let [(.., plain_bytes), (_, oracle, _), (_, tip, bytes)] = row.cells[..] {
+        table.set(&case.name, "Of the oracle's speed-up", format!("{:.0}%", 100.0 * oracle / tip));
+        if plain_bytes > 0 {
+            table.set(
+                &case.name,
+                "Bytes read",
+                format!("{:.2}x", bytes as f64 / plain_bytes as f64),
+            );
+        }
+    }
+    Ok(())
 }

@@ -81,10 +81,14 @@ pub struct Case<'a> {
     pub warm_up: Option<Vec<OsString>>,
     /// What that command read stays in the page cache too.
     pub stays_cached: bool,
+    /// The daemon starts only after that command.
+    pub daemon_comes_late: bool,
     /// The emulated array's readahead, if not the default.
     pub readahead_kb: Option<u64>,
     /// The most that may be cached. A daemon with every source off enforces it for the baselines.
     pub cache_size: Option<&'a str>,
+    /// The oracle asks for more at once than that, so it is not held to it.
+    pub oracle_has_all_memory: bool,
     /// Only the lines of its output that have this are results, from there on.
     pub result_marker: Option<&'a str>,
     /// The order of those lines is no part of the result.
@@ -224,32 +228,42 @@ impl Case<'_> {
     pub fn run_cold(&self, stage: &mut Stage, way: Way) -> Result<Run> {
         let managed = matches!(way, Way::Daemon | Way::TipRunWithDaemon);
         let off = if managed { &[] } else { Daemon::SOURCES };
-        let daemon = (managed || self.cache_size.is_some()).then(|| self.daemon(stage, off));
-        let daemon = daemon.transpose()?;
+        let limited =
+            self.cache_size.is_some() && !(way == Way::Oracle && self.oracle_has_all_memory);
+        let start =
+            |stage: &Stage| (managed || limited).then(|| self.daemon(stage, off)).transpose();
+        let early = if self.daemon_comes_late { None } else { start(stage)? };
+        self.get_ready(stage, way)?;
+        let daemon = if self.daemon_comes_late { start(stage)? } else { early };
         self.run_beside(stage, way, daemon.as_ref())
     }
 
     /// Runs after `before` has, and the daemon has been restarted.
     pub fn run_after(&self, stage: &mut Stage, before: &Self) -> Result<Run> {
         let mut daemon = self.daemon(stage, &[])?;
+        before.get_ready(stage, Way::Daemon)?;
         before.run_beside(stage, Way::Daemon, Some(&daemon))?;
         daemon.stop(Signal::SIGTERM)?;
         daemon.start_again()?;
+        self.get_ready(stage, Way::Daemon)?;
         self.run_beside(stage, Way::Daemon, Some(&daemon))
     }
 
-    fn run_beside(&self, stage: &mut Stage, way: Way, daemon: Option<&Daemon>) -> Result<Run> {
+    fn get_ready(&self, stage: &mut Stage, way: Way) -> Result<()> {
         if let Some(rig) = &mut stage.rig {
             rig.set_readahead(
                 (way == Way::LargeReadahead).then_some(LARGE_READAHEAD_KB).or(self.readahead_kb),
             )?;
         }
+        self.prepare(stage)
+    }
+
+    fn run_beside(&self, stage: &mut Stage, way: Way, daemon: Option<&Daemon>) -> Result<Run> {
         let socket = daemon.map_or_else(|| stage.scratch("no-socket"), Daemon::socket);
         let mut command = self.command(way, socket)?;
         let mut oracle = Command::new(built("tip-reader")?);
         let vmtouch =
             || output_of(Command::new("vmtouch").args(["-tq", "-m", "100G"]).arg(&self.data));
-        self.prepare(stage)?;
         (way == Way::Cached).then(vmtouch).transpose()?;
         stage.slow_down()?;
 

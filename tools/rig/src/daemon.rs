@@ -14,7 +14,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
-use tip_predict::Kind;
+use tip_predict::SourceKind;
 
 use crate::built;
 
@@ -31,11 +31,14 @@ impl Daemon {
     pub const LOADS: &[&str] = &["region", "scan", "warm"];
     /// Every source. Without them a daemon only enforces its cache size, as a memory limit would.
     pub const SOURCES: &[&str] = &{
-        const GUESSES: usize = Kind::ALL.len();
+        const GUESSES: usize = SourceKind::ALL.len();
         let (mut names, mut next) = (["hints"; GUESSES + Self::LOADS.len() + 1], 0);
         while next < names.len() - 1 {
-            names[next] =
-                if next < GUESSES { Kind::ALL[next].name() } else { Self::LOADS[next - GUESSES] };
+            names[next] = if next < GUESSES {
+                SourceKind::ALL[next].name()
+            } else {
+                Self::LOADS[next - GUESSES]
+            };
             next += 1;
         }
         names

@@ -2,7 +2,8 @@
 
 use bytesize::ByteSize;
 use tip_ebpf::ProcessName;
-use tip_engine::{FileId, LoadSource, Outlook, PAGE_BYTES, UserFile};
+use tip_engine::{FileId, LoadSource, Nanos, Outlook, PAGE_BYTES, UserFile};
+use tip_predict::SourceKind;
 
 use super::ledger::{Entry, File, Pattern, Program};
 use super::{Activities, name_of};
@@ -18,6 +19,8 @@ const FILES: usize = 3;
 const BUSY_SECONDS: f64 = 0.01;
 /// Readahead is pointed out when it has fetched this many times what was used, and this many pages.
 const EXCESS: (f64, u64) = (8.0, 1024);
+/// What the predictors have noted explains a program's waiting for this long.
+const NOTE_LIFE: Nanos = Nanos::millis(5000);
 
 /// Why tip does nothing.
 struct Reason {
@@ -105,7 +108,12 @@ fn one(
         .and_then(|((_, file), _)| shared.engine.outlook(UserFile { uid, file: *file }));
     let serving = program.source.filter(|_| entry.recent.served >= SERVED * entry.recent.total());
     let serving = sources::all().find(|(id, _)| Some(*id) == serving).map(|(_, name)| name);
-    let verdict = verdict_on(shared, pattern, serving, outlook);
+    let is_recent = |at: Nanos| entry.active_at - at.min(entry.active_at) < NOTE_LIFE;
+    let unordered =
+        files.iter().take(FILES).any(|(_, (_, file))| file.unordered_at.is_some_and(is_recent));
+    let is_walking = pattern == Pattern::Metadata && program.walked_at.is_some_and(is_recent);
+    let serving = serving.or(is_walking.then_some(SourceKind::Directory.name()));
+    let verdict = verdict_on(shared, pattern, serving, outlook, unordered);
     let capped = shared.mode.max_prefetch_rate.filter(|_| shared.engine.is_rationed());
     let capped = capped.map(|rate| {
         format!("raising max_prefetch_rate, which holds tip to {} a second", ByteSize(rate))
@@ -140,10 +148,14 @@ fn verdict_on(
     pattern: Pattern,
     serving: Option<&'static str>,
     outlook: Option<Outlook>,
+    unordered: bool,
 ) -> Result<&'static str, Reason> {
     const DISCLOSE: &str = "running it under `tip run --speculate`";
-    let fitting =
-        if pattern == Pattern::InOrder { LoadSource::Scan } else { LoadSource::Region }.name();
+    let fitting = match pattern {
+        Pattern::InOrder => LoadSource::Scan.name(),
+        Pattern::Metadata => SourceKind::Directory.name(),
+        _ => LoadSource::Region.name(),
+    };
     let size = |pages| ByteSize(pages * PAGE_BYTES);
     match (serving, outlook) {
         _ if shared.mode.observe => {
@@ -151,13 +163,15 @@ fn verdict_on(
         }
         _ if shared.mode.paused => reason("paused", "the daemon is paused", "`tip resume`"),
         (Some(source), _) => Ok(source),
-        _ if pattern == Pattern::Metadata => {
-            reason("metadata", "the daemon does not fetch inodes and folders ahead", DISCLOSE)
-        }
         _ if shared.mode.is_off(fitting) => reason(
             "switched_off",
             format!("the source `{fitting}` is switched off"),
             &format!("setting {fitting} = true under [sources] in the configuration"),
+        ),
+        _ if pattern == Pattern::Metadata => reason(
+            "metadata",
+            "it has not gone through enough folders in an order that tip knows",
+            DISCLOSE,
         ),
         (_, Some(Outlook::Loading(source))) => Ok(source.name()),
         _ if pattern == Pattern::InOrder => {
@@ -167,6 +181,11 @@ fn verdict_on(
             "too_few_misses",
             "loading these files' folders would take longer than it has waited, or more memory than is spare",
             DISCLOSE,
+        ),
+        _ if unordered => reason(
+            "key_order",
+            "it looks up keys in an order that tip cannot compare, so a join cannot be followed",
+            "an ascending index on integers, uuids or text in bytewise order (COLLATE \"C\" in PostgreSQL), if this is a join",
         ),
         (_, Some(Outlook::NoRoom { needed, room })) => reason(
             "no_room",

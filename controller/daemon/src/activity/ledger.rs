@@ -56,6 +56,8 @@ pub(super) struct Program {
     pub metadata_seconds: f64,
     /// The latest to serve it.
     pub source: Option<SourceId>,
+    /// When inodes were last loaded ahead of it.
+    pub walked_at: Option<Nanos>,
 }
 
 #[derive(Default)]
@@ -66,6 +68,8 @@ pub(super) struct File {
     pub size: FileSize,
     /// The page after its latest read.
     pub end: Option<u64>,
+    /// When it was last found to have keys that the predictors cannot compare.
+    pub unordered_at: Option<Nanos>,
     /// While tip fetched nothing: the pages that came into the cache, and those that were wanted.
     pub readahead: (u64, u64),
 }

@@ -8,9 +8,12 @@ mod ledger;
 mod shadow;
 
 use tip_ebpf::{Access, MetadataWait, ProcessName};
-use tip_engine::{Extent, FileId, Load, LoadSource, Nanos, PAGE_BYTES, Read, Response, SourceId};
+use tip_engine::{
+    Extent, FileId, Load, LoadSource, Nanos, PAGE_BYTES, Read, Response, SourceId, UserFile,
+};
 
 use crate::arrays::Arrays;
+use crate::inference::Note;
 use crate::params::estimates::READ_AROUND;
 use crate::shared::Shared;
 use crate::status::{Activity, DirectReader, Explanation, Histogram, Savings, Viewer};
@@ -136,6 +139,18 @@ impl Activities {
         entry.add(now, &share, pattern, needed);
         (file.program, file.size) = (Some(name), access.size.unwrap_or(file.size));
         file.place = file.place.take().or_else(|| shared.names.get(extent.file));
+    }
+
+    pub fn take_note(&mut self, now: Nanos, note: Note) {
+        match note {
+            Note::Unordered(UserFile { uid, file }) => {
+                self.files.entry((uid, file)).1.unordered_at = Some(now);
+            }
+            Note::Walking(pid) => {
+                let own = self.programs.0.values_mut().filter(|(entry, _)| entry.totals.pid == pid);
+                own.for_each(|(_, program)| program.walked_at = Some(now));
+            }
+        }
     }
 
     pub fn note_direct(&mut self, now: Nanos, pid: u32, uid: u32, name: ProcessName) {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use tip_ebpf::device_name;
 use tip_engine::{DomainId, PAGE_BYTES, SourceId};
-use tip_predict::Kind;
+use tip_predict::SourceKind;
 
 use crate::activity::Activities;
 use crate::arrays::Arrays;
@@ -70,11 +70,11 @@ impl Parts<'_> {
     }
 
     fn source(&self, (id, name): (SourceId, &'static str)) -> Source {
-        let kind = Kind::ALL.into_iter().find(|kind| kind.id() == id);
+        let kind = SourceKind::ALL.iter().copied().find(|kind| kind.id() == id);
         let tally = self.shared.engine.tally(id);
         let scouted = (self.guesses.zip(kind))
             .map(|(guesses, kind)| guesses.progress().scouted_pages[kind.index()]);
-        let usual = kind.map_or(0, Kind::min_matches);
+        let usual = kind.map_or(0, SourceKind::min_matches);
         let backoffs = || self.shared.engine.backoffs().filter(|(source, ..)| *source == id);
         let most = backoffs().filter_map(|(.., level)| level.min_matches(usual)).max();
         Source {

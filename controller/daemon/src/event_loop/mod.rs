@@ -21,7 +21,7 @@ use tip_ebpf::{Access, Event, Report, Tracer};
 use tip_engine::{
     Config, DomainId, Engine, LoadSource, Nanos, PAGE_BYTES, Response, SourceId, StreamId, UserFile,
 };
-use tip_predict::Kind;
+use tip_predict::SourceKind;
 
 use crate::activity::{Activities, Help};
 use crate::arrays::{self, Arrays, Look, Surveys};
@@ -224,10 +224,14 @@ impl Controller {
         for _ in 0..DRAIN_BATCHES {
             let Some(ring) = self.shared.probes.ring() else { break };
             let emptied = ring.drain(events, DRAIN_EVENTS);
-            let waits = ring.metadata_waits();
-            heard |= !events.is_empty() || !waits.is_empty();
+            let (waits, paths) = (ring.metadata_waits(), ring.path_waits());
+            heard |= !events.is_empty() || !waits.is_empty() || !paths.is_empty();
             self.shared.now = self.started.elapsed().into();
             waits.iter().for_each(|wait| self.activities.note_metadata_wait(self.shared.now, wait));
+            if let Some(learning) = self.learning.as_mut().filter(|_| !paths.is_empty()) {
+                self.pace.hear_stall();
+                paths.into_iter().for_each(|wait| learning.guesses.hear_wait(&self.shared, wait));
+            }
             events.drain(..).for_each(|event| self.take_event(event));
             if emptied {
                 break;
@@ -284,7 +288,7 @@ impl Controller {
             let (extent, mut response) = (access.read.extent, Response::default());
             let in_burst = disclosed.is_some_and(|stream| shared.engine.comes_in_bursts(stream));
             // These streams reach to the end of what their readers want.
-            if in_burst || ![HINTS, Kind::Loop.id()].map(Some).contains(&source) {
+            if in_burst || ![HINTS, SourceKind::Loop.id()].map(Some).contains(&source) {
                 let as_loaded =
                     shared.mode.issues_nothing() && self.activities.would_be_loaded(extent);
                 response = regions.cold_read(shared, &access, in_burst, as_loaded);
@@ -336,6 +340,7 @@ impl Controller {
             Message::Completed(completion) => self.dispatcher.complete(shared, completion),
             Message::Resolved(paths) => self.hints.paths_opened(shared, paths),
             Message::Guessed(update) => {
+                update.notes.iter().for_each(|note| self.activities.take_note(shared.now, *note));
                 _ = learning.map(|all| all.guesses.take_update(shared, update));
             }
             Message::Listed(Listing(asked, files)) => {
@@ -371,7 +376,7 @@ impl Controller {
     pub fn manage(&mut self, coverage: &Coverage) {
         self.shared.mode.paths = Arc::new(coverage.territory.clone());
         self.shared.mode.missing_paths.clone_from(&coverage.missing);
-        self.upkeep.take_census_soon();
+        self.follow_mode();
     }
 
     /// Takes the settings that can change while it runs.

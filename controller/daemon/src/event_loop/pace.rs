@@ -52,6 +52,11 @@ impl Pace {
         self.stalled |= read.stall > Nanos(0);
     }
 
+    /// Hears of a wait for a folder or an inode.
+    pub fn hear_stall(&mut self) {
+        self.stalled = true;
+    }
+
     pub fn after(&mut self, round: Round) -> Sleep {
         let Self { cold, stalled, armed, fruitless } =
             std::mem::replace(self, Self { armed: !round.heard, ..Self::default() });

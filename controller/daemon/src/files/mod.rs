@@ -4,6 +4,7 @@
 pub(crate) mod census;
 mod names;
 mod open;
+pub(crate) mod reader;
 pub(crate) mod residency;
 
 use crate::sys::pool::Pool;

@@ -5,15 +5,17 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, Weak};
 
 use foldhash::{HashMap, HashSet};
-use tip_engine::{DeviceId, Evidence, Extent, FileId, Nanos, UserFile};
-use tip_predict::{FileView, Kind, Lookup};
+use tip_engine::{DeviceId, Evidence, Extent, FileId, Nanos, PAGE_BYTES, UserFile};
+use tip_predict::{Answer, FileView, Folder, FoundFiles, Kind, Lookup, SourceKind};
 
-use super::exchange::{Message, Switches, Thresholds};
+use super::exchange::{Account, Found, Message, Note, Switches, Thresholds};
+use super::folders;
+use super::loadable::Loadable;
 use crate::backend::page_cache::{ChargeTarget, fetch};
 use crate::files::residency::Method;
 use crate::files::{Opener, Place, residency};
@@ -22,6 +24,10 @@ use crate::sys::pool::Pool;
 
 /// The most loads and lookups at once.
 const MAX_JOBS: usize = 96;
+/// The most of those that are in folders.
+const MAX_FOLDER_JOBS: usize = 48;
+/// No folder is listed while the listings in use have this many entries.
+const MAX_HELD_ENTRIES: usize = 1 << 18;
 /// One thread starts this many loads, and then waits for them in turn.
 const JOB_LOADS: usize = 8;
 /// How many names each of two generations holds.
@@ -33,7 +39,7 @@ const RESOLVED_FOR: Nanos = Nanos::millis(2000);
 const MAX_DESCRIPTORS: usize = 4096;
 
 struct Load {
-    kind: Kind,
+    kind: SourceKind,
     charged: ChargeTarget,
     handle: Arc<File>,
     extent: Extent,
@@ -52,10 +58,13 @@ pub(super) struct Files {
     pool: Pool,
     pub switches: Arc<Switches>,
     pub thresholds: Thresholds,
+    pub loadable: Loadable,
+    /// What this round has noted for `tip explain`.
+    pub notes: HashSet<Note>,
     /// The newer generation, and the older.
     places: [HashMap<FileId, Arc<Place>>; 2],
     /// Who pays for each recent reader's loads, in two generations as well.
-    targets: [HashMap<u32, ChargeTarget>; 2],
+    accounts: [HashMap<u32, Account>; 2],
     /// The reader that the predictors are working for.
     reader: u32,
     /// `None` for one that cannot be opened.
@@ -69,6 +78,10 @@ pub(super) struct Files {
     unstarted: Vec<Load>,
     resolving: HashSet<PathBuf>,
     resolved: HashMap<PathBuf, Option<FileId>>,
+    /// Jobs in folders that have not ended.
+    looking: usize,
+    /// Those that the predictors may still hold, with their numbers of entries.
+    listings: Vec<(Weak<Folder>, usize)>,
     close_at: Nanos,
     forget_at: Nanos,
 }
@@ -81,8 +94,12 @@ impl Files {
             pool: Pool::new("tip-index", MAX_JOBS),
             switches,
             thresholds: Thresholds::default(),
+            loadable: Loadable::default(),
+            notes: HashSet::default(),
+            looking: 0,
+            listings: Vec::new(),
             places: Default::default(),
-            targets: Default::default(),
+            accounts: Default::default(),
             reader: 0,
             open: HashMap::default(),
             absent: HashMap::default(),
@@ -109,7 +126,7 @@ impl Files {
         if now >= self.forget_at {
             self.forget_at = now + RESOLVED_FOR;
             self.resolved = HashMap::default();
-            self.targets[1] = std::mem::take(&mut self.targets[0]);
+            self.accounts[1] = std::mem::take(&mut self.accounts[0]);
         }
     }
 
@@ -120,11 +137,15 @@ impl Files {
         self.places[0].insert(file, place);
     }
 
-    pub fn set_target(&mut self, pid: u32, charged: ChargeTarget) {
-        if self.targets[0].len() >= NAMES {
-            self.targets[1] = std::mem::take(&mut self.targets[0]);
+    pub fn set_account(&mut self, pid: u32, account: Account) {
+        if self.accounts[0].len() >= NAMES {
+            self.accounts[1] = std::mem::take(&mut self.accounts[0]);
         }
-        self.targets[0].insert(pid, charged);
+        self.accounts[0].insert(pid, account);
+    }
+
+    fn account(&self) -> Option<&Account> {
+        self.accounts.iter().find_map(|accounts| accounts.get(&self.reader))
     }
 
     pub fn place(&self, file: FileId) -> Option<Arc<Place>> {
@@ -176,7 +197,59 @@ impl Files {
     }
 
     fn has_room(&self) -> bool {
-        self.loading.len() + self.resolving.len() < MAX_JOBS
+        self.loading.len() + self.resolving.len() + self.looking < MAX_JOBS
+    }
+
+    fn may_load(&self, kind: SourceKind) -> bool {
+        self.switches.may_load.load(Ordering::Relaxed)
+            && !self.switches.is_off(kind)
+            && self.has_room()
+    }
+
+    /// Starts a job in a folder. It is given the managed folder above that, if there is one.
+    fn look_in(
+        &mut self,
+        kind: SourceKind,
+        folder: &Path,
+        job: impl FnOnce(&Opener, Option<&Path>) -> Found + Send + 'static,
+    ) -> Option<()> {
+        let rationed = self.switches.rationed.load(Ordering::Relaxed);
+        (self.may_load(kind) && !rationed && self.looking < MAX_FOLDER_JOBS).then_some(())?;
+        let top = self
+            .switches
+            .paths
+            .lock()
+            .expect("no holder panics")
+            .top_of(folder)
+            .map(Path::to_owned);
+        let (opener, messages) = (self.opener.clone(), self.messages.clone());
+        self.looking += 1;
+        self.pool.run(move || {
+            let (found, pages) = folders::counting_pages(|| job(&opener, top.as_deref()));
+            // This fails only once the daemon is stopping.
+            let _ = messages.send(Message::Looked { kind, found, pages });
+        });
+        Some(())
+    }
+
+    pub fn looked(&mut self, found: Found) {
+        self.looking -= 1;
+        match found {
+            Found::Folder(answer, folder) => {
+                let folder = folder.map(Arc::new);
+                self.listings.extend(
+                    folder.iter().map(|folder| (Arc::downgrade(folder), folder.entry_count() + 1)),
+                );
+                answer.set(folder);
+            }
+            Found::Files(answer, files) => {
+                let learn = |(file, size, path): (FileId, u64, PathBuf)| {
+                    self.learn(file, Arc::new(Place { path: path.into(), holder: None }));
+                    (file, size)
+                };
+                answer.set(files.map(|files| files.into_iter().map(learn).collect()));
+            }
+        }
     }
 
     /// The program has just used the file, so opening it needs no disk.
@@ -219,11 +292,14 @@ impl FileView for Files {
     }
 
     fn load(&mut self, kind: Kind, file: FileId, bytes: Range<u64>) -> bool {
-        let allowed = self.switches.may_load.load(Ordering::Relaxed)
-            && !self.switches.is_off(kind)
-            && self.has_room();
-        let charged = self.targets.iter().find_map(|targets| targets.get(&self.reader));
-        let Some(charged) = charged.filter(|_| allowed).cloned() else { return false };
+        self.load_for(kind.into(), file, bytes)
+    }
+
+    fn load_for(&mut self, kind: SourceKind, file: FileId, bytes: Range<u64>) -> bool {
+        let allowed = self.may_load(kind);
+        let Some(Account { charged, .. }) = self.account().filter(|_| allowed).cloned() else {
+            return false;
+        };
         let Some(handle) = self.file(file).map(|opened| Arc::clone(&opened.handle)) else {
             return false;
         };
@@ -296,20 +372,64 @@ impl FileView for Files {
     }
 
     fn patience(&self, kind: Kind) -> Option<u32> {
-        Some(kind.min_matches())
+        Some(kind.patience())
     }
 
-    fn patience_for(&self, kind: Kind, reader: UserFile) -> Option<u32> {
+    fn patience_for(&self, kind: SourceKind, reader: UserFile) -> Option<u32> {
         let level = self.thresholds.backoffs.get(&(kind.id(), reader)).copied().unwrap_or_default();
         level.min_matches(self.min_matches(kind, reader.file.device))
     }
 
-    fn min_matches(&self, kind: Kind, device: DeviceId) -> u32 {
+    fn min_matches(&self, kind: SourceKind, device: DeviceId) -> u32 {
         let (usual, disk) = (kind.min_matches(), self.thresholds.disk_times.get(&device));
         disk.map_or(usual, |disk| Evidence::needed(usual, *disk))
     }
 
     fn act_for(&mut self, pid: u32) {
         self.reader = pid;
+    }
+
+    fn list(&mut self, kind: SourceKind, uid: u32, folder: &Path) -> Option<Answer<Arc<Folder>>> {
+        self.listings.retain(|(listing, _)| listing.strong_count() > 0);
+        (self.listings.iter().map(|(_, entries)| entries).sum::<usize>() < MAX_HELD_ENTRIES)
+            .then_some(())?;
+        let (answer, reader, path) = (Answer::default(), (self.reader, uid), folder.to_owned());
+        let own = answer.clone();
+        self.look_in(kind, folder, move |opener, top| {
+            Found::Folder(own, top.and_then(|top| folders::list(opener, reader, top, path)))
+        })?;
+        Some(answer)
+    }
+
+    fn examine(
+        &mut self,
+        kind: SourceKind,
+        uid: u32,
+        folder: &Arc<Folder>,
+        entries: &[u32],
+        to_read: bool,
+    ) -> Option<Answer<FoundFiles>> {
+        let (answer, reader) = (Answer::default(), (self.reader, uid));
+        let (own, listing, entries) = (answer.clone(), Arc::clone(folder), entries.to_vec());
+        self.look_in(kind, folder.path(), move |opener, top| {
+            let files = top.and_then(|top| {
+                folders::examine(opener, reader, top, (&listing, &entries), to_read)
+            });
+            Found::Files(own, files)
+        })?;
+        self.notes.insert(Note::Walking(self.reader));
+        Some(answer)
+    }
+
+    fn will_be_loaded(&self, file: FileId) -> bool {
+        self.loadable.has(file)
+    }
+
+    fn spare_bytes(&self) -> u64 {
+        self.account().map_or(0, |account| account.spare_pages.saturating_mul(PAGE_BYTES))
+    }
+
+    fn note_unordered(&mut self, uid: u32, file: FileId) {
+        self.notes.insert(Note::Unordered(UserFile { uid, file }));
     }
 }

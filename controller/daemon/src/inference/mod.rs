@@ -2,6 +2,8 @@
 
 mod exchange;
 mod files;
+mod folders;
+mod loadable;
 mod thread;
 
 use std::path::{Path, PathBuf};
@@ -12,18 +14,20 @@ use std::thread::JoinHandle;
 
 use foldhash::HashMap;
 use tip_engine::{DeviceId, Engine, FileId, PAGE_BYTES, StreamId, Trust, UserFile};
-use tip_predict::{Access, Advice, Audience, GuessId, Kind, ReadOutcome};
+use tip_predict::{Access, Advice, Audience, GuessId, PathWait, ReadOutcome, SourceKind};
 
 use crate::files::Opener;
 use crate::log::Logged;
 use crate::shared::Shared;
 use crate::store::Store;
 use crate::sys::channel::Sender;
-use exchange::{Heard, Message, Switches, Thresholds};
-pub(crate) use exchange::{Progress, Update};
+use exchange::{Account, Heard, Message, Switches, Thresholds};
+pub(crate) use exchange::{Note, Progress, Update};
 
 /// The most reads that one round of the loop passes on.
 const MAX_BATCH: usize = 1 << 14;
+/// The same for waits for folders and inodes.
+const MAX_WAITS: usize = 256;
 /// Each btrfs subvolume is a device. Further ones need the usual evidence.
 const MAX_DEVICES: usize = 256;
 
@@ -39,13 +43,14 @@ pub(crate) struct Guesses {
     messages: SyncSender<Message>,
     switches: Arc<Switches>,
     batch: Vec<Heard>,
+    waits: Vec<PathWait>,
     /// The file of the last read in the batch, if its name is there.
     named: Option<FileId>,
     /// The engine's back-offs that the predictors know.
     backoff_revision: u64,
     /// The same for `T_disk`.
     disk_times: HashMap<DeviceId, f64>,
-    streams: HashMap<GuessId, (StreamId, Readers, Kind)>,
+    streams: HashMap<GuessId, (StreamId, Readers, SourceKind)>,
     by_audience: HashMap<Readers, Vec<StreamId>>,
     loops: usize,
     history: PathBuf,
@@ -68,6 +73,7 @@ impl Guesses {
             messages,
             switches,
             batch: Vec::new(),
+            waits: Vec::new(),
             named: None,
             backoff_revision: 0,
             disk_times: HashMap::default(),
@@ -112,6 +118,7 @@ impl Guesses {
 
     /// Queues a read for the predictors.
     pub fn hear(&mut self, shared: &Shared, access: tip_ebpf::Access) {
+        let price = loadable::price_of(shared, &access);
         let tip_ebpf::Access { pid, uid, read, bytes, vague, cgroup, loaded, .. } = access;
         // A region serves its reader with no help from a guess.
         let fate = match (read.missed, read.prefetched && !loaded) {
@@ -127,10 +134,29 @@ impl Guesses {
             let place = (!named).then(|| shared.names.get(file)).flatten();
             self.named.take_if(|_| !named && place.is_none());
             let same_reader = self.batch.last().is_some_and(|last| last.access.pid == pid);
-            let charged = (!same_reader).then(|| shared.memory.target_in(cgroup));
+            let account = (!same_reader).then(|| Account {
+                charged: shared.memory.target_in(cgroup),
+                spare_pages: shared.memory.spare_in(cgroup).min(shared.engine.config().capacity),
+            });
             let access = Access { pid, uid, file, bytes, vague, fate };
-            self.batch.push(Heard { access, place, charged });
+            self.batch.push(Heard { access, place, account, price });
         }
+    }
+
+    /// Queues a wait for a folder or an inode.
+    pub fn hear_wait(
+        &mut self,
+        shared: &Shared,
+        tip_ebpf::PathWait { pid, uid, thread, root, path, is_listing }: tip_ebpf::PathWait,
+    ) {
+        let path = shared.mode.paths.path(root, &path).filter(|_| self.waits.len() < MAX_WAITS);
+        self.waits.extend(path.map(|path| PathWait {
+            pid,
+            uid,
+            thread,
+            path: path.into(),
+            is_listing,
+        }));
     }
 
     /// Has the history saved, and waits for that.
@@ -143,7 +169,8 @@ impl Guesses {
     /// Has the predictors follow the settings.
     pub fn steer(&mut self, shared: &mut Shared) {
         self.switches.may_load.store(!shared.mode.issues_nothing(), Ordering::Relaxed);
-        for kind in Kind::ALL {
+        *self.switches.paths.lock().expect("no holder panics") = Arc::clone(&shared.mode.paths);
+        for &kind in SourceKind::ALL {
             self.switches.off[kind.index()]
                 .store(shared.mode.is_off(kind.name()), Ordering::Relaxed);
         }
@@ -156,6 +183,13 @@ impl Guesses {
     /// Passes on this round's reads. The loop never waits for the predictors.
     pub fn flush(&mut self, engine: &Engine) {
         self.send_thresholds(engine);
+        self.switches.rationed.store(engine.is_rationed(), Ordering::Relaxed);
+        let waits = self.waits.len() as u64;
+        if waits > 0
+            && self.messages.try_send(Message::Waits(std::mem::take(&mut self.waits))).is_err()
+        {
+            self.dropped += waits;
+        }
         let count = self.batch.len() as u64;
         self.named = None;
         if count > 0
@@ -191,16 +225,16 @@ impl Guesses {
     pub fn take_update(
         &mut self,
         shared: &mut Shared,
-        Update { advice, places, progress }: Update,
+        Update { advice, places, progress, .. }: Update,
     ) {
         let loaded = |progress: Progress| progress.scouted_pages.iter().sum::<u64>();
         shared
             .engine
             .spend(loaded(progress) - loaded(std::mem::replace(&mut self.progress, progress)));
         places.into_iter().for_each(|(file, place)| shared.names.offer(shared.now, file, &place));
-        for (advice, reader) in advice {
-            match (advice, reader) {
-                (Advice::Open(id, kind, audience, trust), Some(reader)) => {
+        for (advice, origin) in advice {
+            match (advice, origin) {
+                (Advice::Open(id, _, audience, trust), Some((kind, reader))) => {
                     if let Some((stream, readers)) =
                         open_stream(shared, kind, audience, reader, trust)
                     {
@@ -240,7 +274,7 @@ impl Guesses {
 /// Gives a guess a stream, if it is to have one.
 fn open_stream(
     shared: &mut Shared,
-    kind: Kind,
+    kind: SourceKind,
     audience: Audience,
     reader: UserFile,
     trust: Trust,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tip_engine::Extent;
 use tip_predict::history::{self, History};
-use tip_predict::{Advice, Kind, Predictors};
+use tip_predict::{Advice, Predictors, ReadOutcome, SourceKind};
 
 use super::exchange::{Heard, Message, Progress, Switches, Update};
 use super::files::Files;
@@ -82,18 +82,30 @@ fn run(
             first.into_iter().chain(inbox.try_iter().take(MAX_MESSAGES)).collect();
         let now = started.elapsed().into();
         files.begin_round(now);
-        predictors.off = Kind::ALL.map(|kind| files.switches.is_off(kind));
+        SourceKind::ALL
+            .iter()
+            .for_each(|kind| predictors.set_off(*kind, files.switches.is_off(*kind)));
         for message in messages {
             match message {
                 Message::Reads(reads) => {
-                    for Heard { access, place, charged } in reads {
+                    for Heard { access, place, account, price } in reads {
                         place.into_iter().for_each(|place| files.learn(access.file, place));
-                        charged
+                        account
                             .into_iter()
-                            .for_each(|charged| files.set_target(access.pid, charged));
+                            .for_each(|account| files.set_account(access.pid, account));
+                        if let ReadOutcome::Missed(stall) = access.fate {
+                            files.loadable.miss(now, access.file, stall, price);
+                        }
                         files.note_cached(Extent::holding(access.file, &access.bytes));
                         predictors.observe(now, &mut files, access);
                     }
+                }
+                Message::Waits(waits) => {
+                    waits.iter().for_each(|wait| predictors.observe_wait(now, &mut files, wait));
+                }
+                Message::Looked { kind, found, pages } => {
+                    files.looked(found);
+                    progress.scouted_pages[kind.index()] += pages;
                 }
                 Message::Thresholds(thresholds) => files.thresholds = thresholds,
                 Message::Loaded { kind, extent, offset, pages } => {
@@ -112,18 +124,19 @@ fn run(
         store.save_if_due(&predictors.history);
         (progress.history_bytes, progress.history_error) =
             (predictors.history.bytes(), store.error);
-        if reported.replace(progress) != Some(progress) || !advice.is_empty() {
+        let notes = std::mem::take(&mut files.notes);
+        if reported.replace(progress) != Some(progress) || !advice.is_empty() || !notes.is_empty() {
             let named = advice.iter().filter_map(|advice| match advice {
                 Advice::Hint(_, hint) => Some((hint.file, files.place(hint.file)?)),
                 _ => None,
             });
             let places = named.collect();
             let advice = advice.into_iter().map(|advice| match advice {
-                Advice::Open(id, _, audience, _) => (advice, predictors.reader_of(id, audience)),
+                Advice::Open(id, _, audience, _) => (advice, predictors.origin_of(id, audience)),
                 _ => (advice, None),
             });
             let advice = advice.collect();
-            updates.send(Update { advice, places, progress });
+            updates.send(Update { advice, places, progress, notes });
         }
     }
 }

@@ -140,6 +140,14 @@ impl ManagedPaths {
         below.map_or(0, |below| below.iter().count())
     }
 
+    /// The nearest managed folder at or above a path, unless the path is excluded.
+    pub(crate) fn top_of(&self, path: &Path) -> Option<&Path> {
+        let above =
+            self.roots.iter().chain(&self.excluded).filter(|root| path.starts_with(&root.path));
+        let nearest = above.max_by_key(|root| root.path.as_os_str().len())?;
+        nearest.top.number.map(|_| nearest.path.as_path())
+    }
+
     /// The whole path of a file that the probes have named.
     pub(crate) fn path(&self, number: u32, below: &Path) -> Option<PathBuf> {
         let root = self.roots.iter().find(|root| root.top.number == Some(number))?;

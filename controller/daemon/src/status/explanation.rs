@@ -33,7 +33,7 @@ pub struct Explanation {
     /// The source that serves it, if one does.
     pub source: Option<String>,
     /// If none does: `direct`, `paused`, `observing`, `metadata`, `switched_off`, `in_order`, `no_room`,
-    /// `moving_on`, `cached` or `too_few_misses`.
+    /// `key_order`, `moving_on`, `cached` or `too_few_misses`.
     pub reason: Option<String>,
     /// Either of those in words.
     pub action: String,

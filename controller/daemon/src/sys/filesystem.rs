@@ -1,9 +1,11 @@
 //! What differs between file systems.
 
 use std::os::fd::AsFd;
+use std::os::fd::AsRawFd;
 
 use nix::sys::statfs::{self, Statfs};
 use tip_engine::DeviceId;
+use tip_engine::PAGE_BYTES;
 
 use crate::log::Logged;
 
@@ -44,6 +46,27 @@ impl FileSystem {
             Self::Other => device.0 >> 20 != 0,
         }
     }
+}
+
+/// The page of the device at which a file begins.
+pub(crate) fn place_on_disk(file: &std::fs::File) -> Option<u64> {
+    const FS_IOC_FIEMAP: libc::Ioctl = 0xc020_660b;
+    /// `struct fiemap`, with room for one `struct fiemap_extent`.
+    #[repr(C)]
+    #[derive(Default)]
+    struct Map {
+        bytes: [u64; 2],
+        flags_and_found: [u32; 2],
+        room: [u32; 2],
+        logical: u64,
+        physical: u64,
+        rest: [u64; 5],
+    }
+    let mut map = Map { bytes: [0, 1], room: [1, 0], ..Map::default() };
+    // SAFETY: `map` has the kernel's layout, and room for as many extents as it says.
+    let failed = unsafe { libc::ioctl(file.as_raw_fd(), FS_IOC_FIEMAP, &raw mut map) } != 0;
+    // Not every file system can tell.
+    (!failed && map.physical != 0).then_some(map.physical / PAGE_BYTES)
 }
 
 #[cfg(test)]

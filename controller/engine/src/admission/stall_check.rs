@@ -7,6 +7,9 @@
 //! The first baseline is free, since a reader misses for a while before a guess opens. A guess that
 //! clearly beats the baseline is left alone for long. Any other is paused for a short spell, which
 //! gives a new baseline. One that loses to the baseline before it and the one after it is stopped.
+//!
+//! A pause shows nothing while other guesses go on for the same reader, as in a join. Then a guess is
+//! stopped if it loses to its first baseline several times in a row.
 
 use tip_types::{Extent, Read};
 
@@ -89,6 +92,8 @@ pub(crate) struct StallCheck {
     /// Spells since the last pause, and how many a guess that does not lose is given.
     spells: u32,
     interval: u32,
+    /// Spells in a row that it has lost beside other guesses.
+    losses: u32,
 }
 
 impl StallCheck {
@@ -97,8 +102,15 @@ impl StallCheck {
     }
 
     /// Hears of a read that needed the disk. `drained` says that the reader has passed all that was
-    /// fetched for it, and `length` is a spell's. Returns whether this has shown the guess to lose.
-    pub fn note(&mut self, read: &Read, drained: bool, length: f64, baselines: &Baselines) -> bool {
+    /// fetched for it, `alone` that it follows no other guess, and `length` is a spell's. Returns whether
+    /// this has shown the guess to lose.
+    pub fn note(
+        &mut self,
+        read: &Read,
+        [drained, alone]: [bool; 2],
+        length: f64,
+        baselines: &Baselines,
+    ) -> bool {
         self.spell.add(read);
         let ended = |length: f64| self.spell.pace().filter(|_| self.spell.seconds >= length);
         self.phase = match (self.phase, ended(length), ended(length / 2.0)) {
@@ -106,7 +118,17 @@ impl StallCheck {
                 self.baseline = baselines.of(read.reader);
                 Phase::Prefetching
             }
-            (Phase::Prefetching, Some(pace), _) => self.judge(pace),
+            (Phase::Prefetching, Some(pace), _) if alone => self.judge(pace),
+            (Phase::Prefetching, Some(pace), _) => {
+                let lost = self.baseline.is_some_and(|baseline| pace < LOSS * baseline);
+                self.losses = if lost { self.losses + 1 } else { 0 };
+                if self.losses == MAX_LOSSES {
+                    self.phase = Phase::Stopped;
+                    return true;
+                }
+                Phase::Prefetching
+            }
+            (Phase::Draining(_) | Phase::Paused(_), ..) if !alone => Phase::Prefetching,
             (Phase::Draining(pace), ..) if drained => Phase::Paused(pace),
             (Phase::Paused(with), _, Some(without)) => {
                 let before = self.baseline.replace(without);

@@ -7,6 +7,8 @@ use crate::admission::{Baselines, Waste, spell_seconds};
 use crate::device::Devices;
 use crate::event::StreamId;
 use crate::params::follow::{MAX_BLAME, NEAR_ENTRIES, SEARCH_INTERVAL};
+use crate::params::stall_check::ACTIVE_FOR;
+use crate::stream::Stream;
 
 /// Moves a stream on by one read of its process. Returns whether the stream had hinted it.
 pub(crate) fn follow(cache: &mut Cache, id: StreamId, read: &Read) -> bool {
@@ -156,13 +158,18 @@ pub(crate) fn check_stalls(
     if !(read.missed || read.prefetched) || read.stall == Read::UNTIMED {
         return;
     }
+    let is_followed = |stream: &Stream| {
+        stream.confidence.is_guess()
+            && stream.progress.has_matched
+            && cache.now - stream.active_at < ACTIVE_FOR
+    };
+    let alone = streams.iter().filter(|id| is_followed(&cache.streams[**id])).count() <= 1;
     for id in streams {
         let stream = &mut cache.streams[*id];
         if stream.confidence.is_guess() {
             let drained = stream.place() >= stream.fetched_until;
-
             let length = spell_seconds(devices.get(read.extent.file.device).disk.get());
-            if stream.stall_check.note(read, drained, length, baselines) {
+            if stream.stall_check.note(read, [drained, alone], length, baselines) {
                 cache.backoffs.update(stream.backoff, |backoff| backoff.lost(cache.now));
             }
         }

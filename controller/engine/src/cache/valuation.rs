@@ -8,6 +8,7 @@ use crate::device::Devices;
 use crate::event::StreamId;
 use crate::model::{Times, Value};
 use crate::params::memory::FRESH_FOR;
+use crate::params::memory::GUESS_SHARES;
 use crate::stream::Stream;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,6 +39,12 @@ impl Valuation<'_> {
         self.devices.costs(device, self.cache.domains[domain].share())
     }
 
+    /// The same for one stream. A guess holds no buffers for reuse, so it may reach further in a small cache.
+    pub fn costs_for(&self, stream: &Stream, device: DeviceId) -> (Times, f64) {
+        let shares = if stream.knows_reuse() { 1 } else { GUESS_SHARES };
+        self.devices.costs(device, shares * self.cache.domains[stream.domain].share())
+    }
+
     /// The oldest block that no estimator wants.
     pub fn spent_offer(&self, domain: DomainId) -> Option<Offer> {
         let slot = self.cache.blocks.oldest(domain, Queue::Spent)?;
@@ -46,7 +53,7 @@ impl Valuation<'_> {
 
     /// Equation 9 for a stream's entry, normalised by its rate and weighed by its accuracy.
     pub fn hinted_value(&self, stream: &Stream, device: DeviceId, entry: u64) -> Value {
-        let (times, horizon) = self.costs(stream.domain, device);
+        let (times, horizon) = self.costs_for(stream, device);
         let flush_cost = times.flush_cost(stream.distance(entry), horizon);
         Value::of_cost(stream.rate(self.cache.now, &times), stream.confidence.accuracy * flush_cost)
     }

@@ -68,7 +68,7 @@ fn is_needed(valuation: Valuation, slot: Slot, age: Nanos) -> bool {
     let block = &cache.blocks[slot];
     let soon = block.claims.iter().any(|claim| {
         let stream = &cache.streams[claim.stream];
-        stream.distance(claim.first) <= valuation.costs(stream.domain, block.key.file.device).1
+        stream.distance(claim.first) <= valuation.costs_for(stream, block.key.file.device).1
     });
     let recent = block.queue == Some(Queue::Lru) && (cache.now - block.stamp).0 < age.0 / 2;
     block.pins > 0 || (block.resident() != 0 && (soon || recent))

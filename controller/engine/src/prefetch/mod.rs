@@ -131,7 +131,7 @@ impl Auction<'_> {
     /// The left side of equation 8 for a lane's next block, if that is within the stream's reach.
     fn bid(&mut self, id: StreamId, lane: usize) -> Option<Bid> {
         let device_id = self.cache.streams[id].lanes[lane].device;
-        let (times, horizon) = self.valuation().costs(self.cache.streams[id].domain, device_id);
+        let (times, horizon) = self.valuation().costs_for(&self.cache.streams[id], device_id);
         let share = self.cache.domains[self.cache.streams[id].domain].share() as f64;
         let (stream, device) = (&self.cache.streams[id], self.devices.get(device_id));
         // The horizon assumes bandwidth without limit. A real reader outruns its disks, so time
@@ -152,7 +152,8 @@ impl Auction<'_> {
                 stream.lanes[lane].wanted.pop_front();
                 continue;
             }
-            let earned = x <= horizon && entry < stream.reach(device.deepening());
+            let earned =
+                x <= stream.limit_within(horizon) && entry < stream.reach(device.deepening());
             if !(earned || spare && (x <= share || roomy) && depth < MAX_DEPTH.into()) {
                 return None;
             }

@@ -4,7 +4,7 @@ use tip_types::{DomainId, Extent, FileId, FileSize, Nanos};
 
 use super::event::{ColdRead, LoadSource, Outlook, Reader};
 use super::misses::Misses;
-use super::price::Prices;
+use super::price::{Prices, Room};
 use super::scan::Scan;
 use super::working_set::WorkingSet;
 use crate::params::region::*;
@@ -142,10 +142,24 @@ impl FileRecord {
     /// The rent that buys some pages. It rises steeply where what was bought has not stayed.
     fn threshold(&self, pages: u64, prices: &Prices) -> f64 {
         let lost = self.bought_pages.saturating_sub(self.size.cached_pages);
-        let guessed = if self.guessed > 0.25 && !self.misses.repeat() { GUESSED } else { 1.0 };
+        let guessed = if self.is_guessed() { GUESSED } else { 1.0 };
         guessed
             * prices.threshold(prices.of(pages, 1))
             * (1.0 + lost as f64 / pages.max(1) as f64).powi(2)
+    }
+
+    /// The most pages that may be bought. Where a guess fetches just the pages that are wanted, a large
+    /// region takes no more memory than the reader has filled itself.
+    fn allowed(&self, Room { spare, small }: Room) -> u64 {
+        match self.misses.len() {
+            ..LARGE_MISSES => spare.min(small),
+            _ if self.is_guessed() => spare.min(small.max(self.size.cached_pages)),
+            _ => spare,
+        }
+    }
+
+    fn is_guessed(&self) -> bool {
+        self.guessed > 0.25 && !self.misses.repeat()
     }
 
     /// What to buy now, densest part first. `crowded` says that the whole file is one of too many.
@@ -154,9 +168,10 @@ impl FileRecord {
         now: Nanos,
         file: FileId,
         prices: &Prices,
-        room: u64,
+        room: Room,
         crowded: impl FnOnce() -> bool,
     ) -> Vec<Extent> {
+        let room = self.allowed(room);
         let (length, missing) = (self.size.pages, self.size.missing());
         if self.misses.len() < MIN_MISSES || missing == 0 || self.misses.may_move_on() {
             return Vec::new();

@@ -36,7 +36,7 @@ pub use event::{
 };
 use file::FileRecord;
 use loader::{Owner, Purchase, Purchases};
-use price::Prices;
+use price::{Prices, Room};
 pub use tree::MAX_LEVELS;
 use tree::Trees;
 use unread::UnreadPages;
@@ -272,7 +272,10 @@ impl Regions {
             Some(set) => (LoadSource::Warm, set.in_loading_order()),
             None if !self.is_on(LoadSource::Region) => return,
             None if !resources.eviction.may_load(record.size) => return,
-            None => (LoadSource::Region, record.due_region(now, key.file, prices, room, crowded)),
+            None => {
+                let room = Room { spare: room, small: resources.cache.domains[domain].share() };
+                (LoadSource::Region, record.due_region(now, key.file, prices, room, crowded))
+            }
         };
         let purchase = Purchase::new(now, Owner::File(key.file), source, reader, domain)
             .justified_by(record.rent(now), prices)
@@ -299,9 +302,9 @@ impl Regions {
     }
 
     fn buy_tree(&mut self, resources: &Resources, tree: TreeKey, reader: Reader, domain: DomainId) {
-        let (prices, room) = (Prices::of_device(resources.devices.get(tree.device)), || {
-            self.room(resources, domain, reader)
-        });
+        let prices = Prices::of_device(resources.devices.get(tree.device));
+        let small = resources.cache.domains[domain].share();
+        let room = || Room { spare: self.room(resources, domain, reader), small };
         let Some((extents, rent)) = self.trees.due(tree, &prices, room) else { return };
         let purchase = Purchase::new(
             resources.cache.now,

@@ -3,6 +3,14 @@
 use crate::device::Device;
 use crate::params::region::{DEAR_SECONDS, EARLY, HELD_UP_SECONDS, LATE, REQUESTS_PER_MISS};
 
+/// The memory that a purchase may take, in pages.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Room {
+    pub spare: u64,
+    /// One of up to this many is small beside the cache.
+    pub small: u64,
+}
+
 /// A device's costs, in seconds.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Prices {

@@ -8,8 +8,8 @@ use smallvec::SmallVec;
 use tip_types::{Extent, FileId, Nanos};
 
 use super::event::{FolderId, ListedFile, TreeKey};
-use super::price::Prices;
-use crate::params::region::IDLE_LIFE;
+use super::price::{Prices, Room};
+use crate::params::region::{IDLE_LIFE, LARGE_MISSES};
 use crate::params::tree::*;
 
 /// A miss counts for its file's folder, and for the next few above that.
@@ -199,7 +199,7 @@ impl Trees {
         &self,
         key: TreeKey,
         prices: &Prices,
-        room: impl Fn() -> u64,
+        room: impl Fn() -> Room,
     ) -> Option<(Vec<(Extent, bool)>, f64)> {
         let tree = self.all.peek(&key)?;
         let Listing { files, class, pages, seeks } = tree.listing.as_ref()?;
@@ -208,7 +208,10 @@ impl Trees {
         let extents = files
             .iter()
             .map(|one| (Extent { file: one.file, first: 0, pages: one.pages }, one.follows));
-        (rent >= prices.threshold(price) && *pages <= room()).then(|| (extents.collect(), rent))
+        let fits = |Room { spare, small }| {
+            *pages <= spare && (*pages <= small || tree.files() as usize >= LARGE_MISSES)
+        };
+        (rent >= prices.threshold(price) && fits(room())).then(|| (extents.collect(), rent))
     }
 
     pub fn bought(&mut self, key: TreeKey) {

@@ -176,6 +176,12 @@ impl Stream {
         self.confidence.reach(self.place(), deepening)
     }
 
+    /// How many accesses ahead it is fetched. For a guess this moves in steps, as its reach does.
+    pub fn limit_within(&self, horizon: f64) -> f64 {
+        let step = if self.knows_reuse() { 1 } else { (horizon as u64 / HORIZON_STEPS).max(1) };
+        horizon - (self.passed_pages() % step) as f64
+    }
+
     /// `r_h`: hinted accesses a second. A stream that is new or stalled has no useful measured
     /// rate, so it is taken to read as fast as missing on everything allows, until it idles.
     pub fn rate(&self, now: Nanos, times: &Times) -> f64 {

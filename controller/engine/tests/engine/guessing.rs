@@ -124,18 +124,20 @@ fn a_user_with_many_files_cannot_clear_anothers_record() {
     assert_eq!(machine.engine.backoffs().map(|(_, reader, _)| reader.uid).collect::<Vec<_>>(), [1]);
 }
 
-/// A reader that waits these microseconds for a page that was prefetched, and for one that was not.
-/// Returns how many of its 4,000 pages were, and whether the source ends up off.
-fn paced(with: u64, without: u64) -> (u64, bool) {
-    let (mut machine, order) = (Machine::ample(), scattered(4000, 1));
-    let stream = machine.guess(file(1), pages(order.clone()));
-    for page in order {
-        let prefetched = !machine.cached.insert((file(1), page));
+/// A reader that follows some guesses in turn, and waits these microseconds for a page that was
+/// prefetched, and for one that was not. Returns how many of its 4,000 pages were, and whether the source
+/// ends up off.
+fn paced(guesses: u64, with: u64, without: u64) -> (u64, bool) {
+    let (mut machine, order) = (Machine::ample(), scattered((4000 / guesses) as usize, 1));
+    let streams: Vec<_> =
+        (0..guesses).map(|inode| machine.guess(file(inode), pages(order.clone()))).collect();
+    for (inode, page) in order.iter().flat_map(|page| (0..guesses).map(|inode| (inode, *page))) {
+        let prefetched = !machine.cached.insert((file(inode), page));
         let stall = Nanos::micros(if prefetched { with } else { without });
-        let (extent, missed) = (extent(file(1), page, 1), !prefetched);
+        let (extent, missed) = (extent(file(inode), page, 1), !prefetched);
         machine.now = machine.now + stall;
         let read = Read { reader: 1, domain: DomainId::FIRST, extent, missed, prefetched, stall };
-        machine.engine.read(machine.now, &[stream], &read);
+        machine.engine.read(machine.now, &streams, &read);
         machine.step();
     }
     (machine.tally().used, min_matches(&machine).is_none())
@@ -144,8 +146,15 @@ fn paced(with: u64, without: u64) -> (u64, bool) {
 #[test]
 fn a_source_is_judged_by_its_readers_waiting_though_all_its_pages_are_used() {
     let [(harmful, stopped), (even, kept), (helpful, still)] =
-        [(4000, 1000), (1000, 1000), (500, 4000)].map(|(with, without)| paced(with, without));
+        [(4000, 1000), (1000, 1000), (500, 4000)].map(|(with, without)| paced(1, with, without));
     assert!(harmful < 200 && stopped, "{harmful}");
     assert!(even > 3600 && !kept, "{even}");
     assert!(helpful == 4000 - 12 && !still, "{helpful}");
+}
+
+#[test]
+fn guesses_that_share_a_reader_are_judged_without_a_pause() {
+    let [(harmful, stopped), (even, kept)] = [4000, 1000].map(|with| paced(2, with, 1000));
+    assert!(harmful < 400 && stopped, "{harmful}");
+    assert!(even == 4000 - 2 * 12 && !kept, "{even}");
 }

@@ -157,6 +157,20 @@ fn scattered_misses_buy_a_file_that_fits() {
 }
 
 #[test]
+fn a_region_that_takes_much_of_the_cache_needs_more_misses() {
+    let [small, large] = [4000 * MIB, 100 * MIB].map(|capacity| {
+        let engine = Engine::new(Config::advisory(capacity));
+        let mut host = Host { engine, ..Host::new(90 * MIB, [40 * MIB]) };
+        let mut pages = random(0..40 * MIB, 200, 1);
+        while host.loads.is_empty() {
+            host.read(0, [pages.next().unwrap()]);
+        }
+        host.misses
+    });
+    assert!(small < 30 && (96..120).contains(&large), "{small} {large}");
+}
+
+#[test]
 fn the_faster_a_device_misses_the_more_rent_a_region_needs() {
     let threshold = |micros| {
         let mut host =

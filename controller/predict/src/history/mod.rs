@@ -11,7 +11,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use tip_engine::{Extent, FileId, Nanos};
 
-use crate::Kind;
+use crate::SourceKind;
 use crate::access::Access;
 use crate::agree::agree;
 use crate::params::history::*;
@@ -145,7 +145,7 @@ impl History {
         let jumps = vec![true; latest.len()];
         let found = agree([place], &jumps, |read, entry| fits(read, entry) && since(entry))?;
         context.propose(
-            Kind::History,
+            SourceKind::History,
             access,
             found.evidence,
             Replay::new(past, place, access.file),
@@ -158,7 +158,9 @@ impl Source for History {
     fn observe(&mut self, access: &Access, context: &mut Context) {
         let pid = access.pid;
         let room = self.recordings.len() < MAX_READERS || self.recordings.contains_key(&pid);
-        if !access.is_cold() || !room || context.foreseen.is_some_and(|kind| kind != Kind::History)
+        if !access.is_cold()
+            || !room
+            || context.foreseen.is_some_and(|kind| kind != SourceKind::History)
         {
             return;
         }
@@ -177,7 +179,7 @@ impl Source for History {
         self.recording_bytes += recording.bytes - before;
         let full =
             recording.episode.steps.len() == MAX_STEPS || recording.bytes > MAX_RECORDING_BYTES;
-        let is_on = || context.files.patience_for(Kind::History, access.reader()).is_some();
+        let is_on = || context.files.patience_for(SourceKind::History, access.reader()).is_some();
         if began == Some(true) && !foreseen && is_on() {
             self.propose(&self.recordings[&pid].episode, access, context);
         }

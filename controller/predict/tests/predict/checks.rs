@@ -92,3 +92,11 @@ pub fn postgres_scan(edits: &[u8]) {
 pub fn sqlite_scan(edits: &[u8]) {
     scan_while_editing(samples::sqlite(), edits);
 }
+
+pub fn postgres_join(edits: &[u8]) {
+    scan_while_editing(samples::postgres_join(), edits);
+}
+
+pub fn sqlite_join(edits: &[u8]) {
+    scan_while_editing(samples::sqlite_join(), edits);
+}

@@ -1,7 +1,9 @@
 //! The sources, on made-up files. The system tests run them against the real databases.
 
 mod checks;
+mod directory;
 mod history;
+mod joins;
 mod patterns;
 mod postgres;
 mod properties;

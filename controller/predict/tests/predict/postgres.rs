@@ -1,8 +1,8 @@
-use tip_predict::Kind;
+use tip_predict::SourceKind;
 use tip_predict::postgres::page::leaf;
 
 use crate::samples::*;
-use crate::stand::{Read, Stand};
+use crate::stand::{Disk, Read, Stand};
 
 fn heap_reads(reads: &[Read]) -> Vec<Read> {
     reads.iter().filter(|read| read.0 == HEAP).cloned().collect()
@@ -22,7 +22,7 @@ fn the_rest_of_a_scan_is_hinted_exactly() {
     stand.read_all(&reads[..16]);
     assert_eq!((stand.hinted.len(), stand.disk.loads), (0, 0));
     stand.read_all(&reads[16..]);
-    let expected = heap_reads(&reads).into_iter().skip(16).map(|read| (Kind::Postgres, read));
+    let expected = heap_reads(&reads).into_iter().skip(16).map(|read| (SourceKind::Postgres, read));
     assert_eq!(stand.hinted, expected.collect::<Vec<_>>());
 }
 
@@ -74,4 +74,57 @@ fn leaves_are_loaded_for_the_process_that_scans_and_not_for_the_latest_reader() 
         stand.read((99, 0..1));
     }
     assert_eq!(Vec::from_iter(stand.disk.payers), [1]);
+}
+
+#[test]
+fn a_backward_scan_may_take_each_posting_list_in_reverse() {
+    let lists: Vec<Vec<u32>> = (0..20)
+        .map(|list| (0..10).map(|row| 2 * (17 * row + list * 7 % 17) + list / 17 * 340).collect())
+        .collect();
+    let (mut disk, _) = postgres();
+    disk.contents.insert(INDEX, [vec![0; BLOCK], postgres_leaf(0, 0, &lists)].concat());
+    let rows = lists.iter().flatten().rev().map(|row| block(HEAP, *row as usize));
+    let mut stand = Stand::new(disk);
+    stand.read_all(&[block(INDEX, 1)].into_iter().chain(rows).collect::<Vec<_>>());
+    assert_eq!(stand.misses, 17);
+}
+
+/// The misses of a bitmap scan whose rows lie `gap` blocks apart, and its hints for other rows.
+fn bitmap_scan(gap: usize) -> (usize, usize) {
+    let (disk, reads) = postgres_with_gaps(gap);
+    let (leaves, rows): (Vec<_>, Vec<_>) = reads.into_iter().partition(|read| read.0 == INDEX);
+    let mut wanted = rows[40..ROWS - 40].to_vec();
+    wanted.sort_by_key(|(_, bytes)| bytes.start);
+    let mut stand = Stand::new(disk);
+    // Most of these rows are evenly spaced.
+    stand.predictors.set_off(SourceKind::Pattern, true);
+    stand.read_all(&[leaves, wanted.clone()].concat());
+    (stand.misses, stand.hinted.iter().filter(|(_, read)| !wanted.contains(read)).count())
+}
+
+#[test]
+fn a_bitmap_scan_gets_its_own_rows_and_few_others() {
+    let (misses, others) = bitmap_scan(34);
+    assert!(misses < 45 && others < 20, "{misses} {others}");
+}
+
+#[test]
+fn a_dense_bitmap_scan_is_left_to_streaming_at_first() {
+    let (misses, others) = bitmap_scan(2);
+    assert!((60..100).contains(&misses) && others < 20, "{misses} {others}");
+}
+
+#[test]
+fn an_index_that_is_not_cached_is_loaded_only_into_spare_memory() {
+    for spare_bytes in [0, 1 << 20] {
+        let (disk, reads) = postgres();
+        let mut stand = Stand::new(Disk { spare_bytes, ..disk });
+        stand.read_all(&heap_reads(&reads));
+        assert_eq!(
+            (stand.misses < 70, stand.disk.cached.iter().any(|(file, _)| *file == INDEX)),
+            (spare_bytes > 0, spare_bytes > 0),
+            "{}",
+            stand.misses
+        );
+    }
 }

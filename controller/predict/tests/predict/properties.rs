@@ -34,7 +34,7 @@ fn sqlite_pages() -> impl Strategy<Value = Vec<u8>> {
     pages.prop_flat_map(move |index| damaged(file[index * 4096..][..4096].to_vec()))
 }
 
-/// Edits of the index's pages, which are these among the scan's reads.
+/// Edits of the pages that guesses are made from, which are these among the reads.
 fn edits(pages: Vec<u16>, size: usize) -> impl Strategy<Value = Vec<u8>> {
     let values = prop_oneof![0..8_u8, any::<u8>()];
     let edit = (0..100_u8, prop::sample::select(pages), offsets(size), values);
@@ -75,5 +75,15 @@ proptest! {
     #[test]
     fn sqlite_scans(edits in edits(vec![0, 1, 2, 3, 4, 64, 125], 4096)) {
         checks::sqlite_scan(&edits);
+    }
+
+    #[test]
+    fn postgres_joins(edits in edits(vec![0, 0, 0, 1, 2, 2, 3, 9, 51, 52], 8192)) {
+        checks::postgres_join(&edits);
+    }
+
+    #[test]
+    fn sqlite_joins(edits in edits(vec![0, 1, 1, 2, 3, 8, 40], 4096)) {
+        checks::sqlite_join(&edits);
     }
 }

@@ -1,15 +1,19 @@
-//! Small databases, each with the reads of a scan of its index.
+//! Small databases, each with the reads of a scan of its index or of a join.
 
 use crate::stand::{Disk, Read};
 
-pub const INDEX: u64 = 100;
-pub const HEAP: u64 = 200;
+pub const INDEX: u64 = 20_100;
+pub const HEAP: u64 = 20_200;
+pub const OUTER: u64 = 20_250;
 pub const DATABASE: u64 = 300;
 pub const BLOCK: usize = 8192;
 const PAGE: usize = 4096;
 pub const LEAVES: usize = 6;
 const ENTRIES: usize = 60;
 pub const ROWS: usize = LEAVES * ENTRIES;
+
+/// The rows of a join's outer table.
+pub const OUTER_ROWS: usize = 90;
 
 /// The row that each index entry names.
 fn shuffled_rows() -> Vec<usize> {
@@ -18,53 +22,116 @@ fn shuffled_rows() -> Vec<usize> {
     rows
 }
 
+pub fn block(file: u64, number: usize) -> Read {
+    (file, (number * BLOCK) as u64..((number + 1) * BLOCK) as u64)
+}
+
 fn postgres_header(page: &mut [u8], lower: usize, upper: usize, special: usize) {
     let fields = [lower, upper, special, BLOCK | 4].map(|field| (field as u16).to_ne_bytes());
     page[12..20].copy_from_slice(fields.as_flattened());
 }
 
-/// Each item is the heap blocks of one tuple: several make a posting list.
-pub fn postgres_leaf(previous: u32, next: u32, items: &[Vec<u32>]) -> Vec<u8> {
-    let tid = |block: u32, place: u16| {
-        [(block >> 16) as u16, block as u16, place].map(u16::to_ne_bytes).concat()
-    };
-    let high_key = (next != 0).then(|| vec![9999]);
-    let (mut page, mut lower, mut upper) = (vec![0; BLOCK], 24, BLOCK - 16);
-    for blocks in high_key.iter().chain(items) {
-        let tuple = match blocks[..] {
-            [block] => [tid(block, 1), 16u16.to_ne_bytes().into(), vec![0; 8]].concat(),
-            _ => {
-                let info = (0x2000 | (16 + 6 * blocks.len() as u16)).to_ne_bytes();
-                let list = blocks.iter().flat_map(|block| tid(*block, 1)).collect();
-                [tid(16, 0x2000 | blocks.len() as u16), info.into(), vec![0; 8], list].concat()
-            }
-        };
+fn tid(block: u32, place: u16) -> Vec<u8> {
+    [(block >> 16) as u16, block as u16, place].map(u16::to_ne_bytes).concat()
+}
+
+fn postgres_page(tuples: impl Iterator<Item = Vec<u8>>, special: &[u8]) -> Vec<u8> {
+    let (mut page, mut lower, mut upper) = (vec![0; BLOCK], 24, BLOCK - special.len());
+    page[upper..].copy_from_slice(special);
+    for tuple in tuples {
         upper -= tuple.len().next_multiple_of(8);
         page[upper..][..tuple.len()].copy_from_slice(&tuple);
         let pointer = upper as u32 | 1 << 15 | (tuple.len() as u32) << 17;
         page[lower..][..4].copy_from_slice(&pointer.to_ne_bytes());
         lower += 4;
     }
-    postgres_header(&mut page, lower, upper, BLOCK - 16);
-    page[BLOCK - 16..][..8].copy_from_slice([previous, next].map(u32::to_ne_bytes).as_flattened());
-    page[BLOCK - 4..][..2].copy_from_slice(&1u16.to_ne_bytes());
+    postgres_header(&mut page, lower, upper, BLOCK - special.len());
     page
+}
+
+fn btree_special(previous: u32, next: u32, level: u32) -> Vec<u8> {
+    let flags = [u16::from(level == 0), 0].map(u16::to_ne_bytes).concat();
+    [[previous, next, level].map(u32::to_ne_bytes).concat(), flags].concat()
+}
+
+/// Each item is the heap blocks of one tuple: several make a posting list.
+pub fn postgres_leaf(previous: u32, next: u32, items: &[Vec<u32>]) -> Vec<u8> {
+    let high_key = (next != 0).then(|| vec![9999]);
+    let tuples = high_key.iter().chain(items).map(|blocks| match blocks[..] {
+        [block] => [tid(block, 1), 16u16.to_ne_bytes().into(), vec![0; 8]].concat(),
+        _ => {
+            let info = (0x2000 | (16 + 6 * blocks.len() as u16)).to_ne_bytes();
+            let list = blocks.iter().flat_map(|block| tid(*block, 1)).collect();
+            [tid(16, 0x2000 | blocks.len() as u16), info.into(), vec![0; 8], list].concat()
+        }
+    });
+    postgres_page(tuples, &btree_special(previous, next, 0))
+}
+
+/// The leaf that each outer row's key lies in.
+fn joined_leaves() -> Vec<usize> {
+    shuffled_rows().into_iter().filter(|row| *row < OUTER_ROWS).collect()
+}
+
+/// The outer rows have a number, a text that may be null, and the key. Block 1 of the index is its root,
+/// and every other block after that a leaf with one key. Rows lie in every other heap block.
+pub fn postgres_join() -> (Disk, Vec<Read>) {
+    let key = |leaf: usize| 1000 + 10 * leaf as i32;
+    let item = |block: usize, info: u16, key: i32| {
+        [
+            tid(block as u32, 1),
+            (16 | info).to_ne_bytes().into(),
+            key.to_ne_bytes().into(),
+            vec![0; 4],
+        ]
+        .concat()
+    };
+    let mut index = postgres_page(std::iter::empty(), &btree_special(0, 0, 1));
+    index[24..40].copy_from_slice([0x0005_3162, 4, 1, 1].map(u32::to_ne_bytes).as_flattened());
+    let pivots = (0..OUTER_ROWS).map(|leaf| item(3 + 2 * leaf, 0x2000, key(leaf)));
+    index.extend(postgres_page(pivots, &btree_special(0, 0, 1)));
+    for leaf in 0..OUTER_ROWS {
+        index.extend(vec![0; BLOCK]);
+        index.extend(postgres_page(
+            [item(2 * leaf, 0, key(leaf))].into_iter(),
+            &btree_special(0, 0, 0),
+        ));
+    }
+    let rows = joined_leaves().into_iter().enumerate().map(|(row, leaf)| {
+        let length = row % 7;
+        let [columns, flags] = [3, u16::from(length == 0)].map(u16::to_ne_bytes);
+        let mut tuple =
+            [&[0; 18][..], &columns, &flags, &[24, 0b101], &(row as i32).to_ne_bytes()].concat();
+        tuple.extend([(2 * length + 1) as u8].into_iter().chain([b'x'; 7]).take(length));
+        tuple.resize(tuple.len().next_multiple_of(4), 0);
+        [tuple, key(leaf).to_ne_bytes().into()].concat()
+    });
+    let heap = postgres_page(std::iter::empty(), &[]).repeat(2 * OUTER_ROWS);
+    let contents = [(INDEX, index), (HEAP, heap), (OUTER, postgres_page(rows, &[]))].into();
+    let lookups = joined_leaves()
+        .into_iter()
+        .flat_map(|leaf| [block(INDEX, 3 + 2 * leaf), block(HEAP, 2 * leaf)]);
+    let reads = [block(OUTER, 0), block(INDEX, 0), block(INDEX, 1)].into_iter().chain(lookups);
+    (Disk { contents, open: vec![INDEX, HEAP, OUTER], ..Disk::default() }, reads.collect())
 }
 
 /// Block 0 of the index is empty, and the leaves follow it. Rows lie in every other heap block.
 pub fn postgres() -> (Disk, Vec<Read>) {
-    let block =
-        |file, number: usize| (file, (number * BLOCK) as u64..((number + 1) * BLOCK) as u64);
+    postgres_with_gaps(2)
+}
+
+/// The index's rows lie `gap` blocks apart.
+pub fn postgres_with_gaps(gap: usize) -> (Disk, Vec<Read>) {
     let (mut index, mut reads) = (vec![0; BLOCK], Vec::new());
     for (leaf, rows) in (1..).zip(shuffled_rows().chunks(ENTRIES)) {
-        let items: Vec<_> = rows.iter().map(|row| vec![2 * *row as u32]).collect();
+        let items: Vec<_> = rows.iter().map(|row| vec![(gap * row) as u32]).collect();
         index.extend(postgres_leaf(leaf - 1, (leaf + 1) % (LEAVES as u32 + 1), &items));
         reads.push(block(INDEX, leaf as usize));
-        reads.extend(rows.iter().map(|row| block(HEAP, 2 * row)));
+        reads.extend(rows.iter().map(|row| block(HEAP, gap * row)));
     }
     let mut empty = vec![0; BLOCK];
     postgres_header(&mut empty, 24, BLOCK, BLOCK);
-    let contents = [(INDEX, index), (HEAP, empty.repeat(2 * ROWS))].into();
+    let contents = [(INDEX, index), (HEAP, empty.repeat(gap * ROWS))].into();
     (Disk { contents, open: vec![INDEX, HEAP], ..Disk::default() }, reads)
 }
 
@@ -133,4 +200,17 @@ pub fn sqlite() -> (Disk, Vec<Read>) {
     }
     sqlite_page(&mut file, 3, 2, &separators, Some(index_leaf(LEAVES - 1)));
     (Disk { contents: [(DATABASE, file)].into(), ..Disk::default() }, reads)
+}
+
+/// The same database, but page 3 is a table whose second column names the rows of the other.
+pub fn sqlite_join() -> (Disk, Vec<Read>) {
+    let (mut disk, mut reads) = sqlite();
+    let keys = &shuffled_rows()[..OUTER_ROWS];
+    let rows: Vec<_> =
+        keys.iter().enumerate().map(|(row, key)| table_row(row, &[5000, *key])).collect();
+    disk.contents.entry(DATABASE).and_modify(|file| sqlite_page(file, 3, 13, &rows, None));
+    reads.truncate(3);
+    let page = |key: &usize| (19 + 2 * *key as u64) * PAGE as u64;
+    reads.extend(keys.iter().map(|key| (DATABASE, page(key)..page(key) + PAGE as u64)));
+    (disk, reads)
 }

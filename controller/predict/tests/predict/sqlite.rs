@@ -1,4 +1,4 @@
-use tip_predict::Kind;
+use tip_predict::SourceKind;
 use tip_predict::sqlite::record::{Field, fields};
 
 use crate::samples::*;
@@ -23,7 +23,10 @@ fn the_rest_of_a_scan_is_hinted_exactly() {
     let mut stand = Stand::new(disk);
     stand.read_all(&reads);
     let rows = reads.into_iter().filter(|(_, bytes)| bytes.start >= 19 * 4096);
-    assert_eq!(stand.hinted, rows.skip(16).map(|read| (Kind::Sqlite, read)).collect::<Vec<_>>());
+    assert_eq!(
+        stand.hinted,
+        rows.skip(16).map(|read| (SourceKind::Sqlite, read)).collect::<Vec<_>>()
+    );
 }
 
 #[test]

@@ -3,11 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::OsStr;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tip_engine::{DeviceId, Evidence, FileId, Nanos, PAGE_BYTES};
-use tip_predict::{Access, Advice, FileView, GuessId, Kind, Lookup, Predictors, ReadOutcome};
+use tip_engine::{DeviceId, Evidence, FileId, Nanos, PAGE_BYTES, UserFile};
+use tip_predict::{
+    Access, Advice, Answer, Entry, FileView, Folder, FoundFiles, GuessId, Kind, Lookup, PathWait,
+    Predictors, ReadOutcome, SourceKind,
+};
 
 /// A file's number, and some of its bytes.
 pub type Read = (u64, Range<u64>);
@@ -36,6 +39,12 @@ pub struct Disk {
     pub reader: u32,
     /// `T_disk` in seconds, if it is known.
     pub seconds: Option<f64>,
+    pub spare_bytes: u64,
+    /// Files with names of their own, in the order that their folders list them.
+    pub tree: Vec<(PathBuf, u64)>,
+    /// The folders that the predictors have listed, and the files whose inodes they have loaded.
+    pub listed: Vec<PathBuf>,
+    pub examined: BTreeSet<u64>,
 }
 
 impl FileView for Disk {
@@ -75,7 +84,9 @@ impl FileView for Disk {
     }
 
     fn path(&self, file: FileId) -> Option<Arc<Path>> {
-        Some(Path::new(&format!("/data/{}", file.inode)).into())
+        let named =
+            self.tree.iter().find(|(_, inode)| *inode == file.inode).map(|(path, _)| path.clone());
+        Some(named.unwrap_or_else(|| format!("/data/{}", file.inode).into()).into())
     }
 
     fn resolve(&mut self, path: &Path, _: bool) -> Lookup<FileId> {
@@ -95,11 +106,52 @@ impl FileView for Disk {
         self.reader = pid;
     }
 
-    fn patience(&self, kind: Kind) -> Option<u32> {
-        Some(self.min_matches(kind, DeviceId(1)))
+    fn spare_bytes(&self) -> u64 {
+        self.spare_bytes
     }
 
-    fn min_matches(&self, kind: Kind, _: DeviceId) -> u32 {
+    fn list(&mut self, _: SourceKind, _: u32, folder: &Path) -> Option<Answer<Arc<Folder>>> {
+        self.listed.push(folder.into());
+        let entries = self.tree.iter().filter_map(|(path, inode)| {
+            let name = path.strip_prefix(folder).ok()?.iter().next()?;
+            Some(Entry { name: name.into(), inode: *inode, is_folder: folder.join(name) != *path })
+        });
+        let mut entries: Vec<_> = entries.collect();
+        entries.dedup_by(|one, other| one.name == other.name);
+        let answer = Answer::default();
+        answer.set(Some(Arc::new(Folder::new(folder.into(), entries))));
+        Some(answer)
+    }
+
+    fn examine(
+        &mut self,
+        _: SourceKind,
+        _: u32,
+        folder: &Arc<Folder>,
+        entries: &[u32],
+        to_read: bool,
+    ) -> Option<Answer<FoundFiles>> {
+        let (answer, inodes) =
+            (Answer::default(), entries.iter().map(|entry| folder.entry(*entry).inode));
+        self.examined.extend(inodes.clone());
+        answer.set(Some(
+            inodes
+                .filter(|_| to_read)
+                .filter_map(|inode| Some((id(inode), self.size(id(inode))?)))
+                .collect(),
+        ));
+        Some(answer)
+    }
+
+    fn patience(&self, kind: Kind) -> Option<u32> {
+        Some(self.min_matches(kind.into(), DeviceId(1)))
+    }
+
+    fn patience_for(&self, kind: SourceKind, reader: UserFile) -> Option<u32> {
+        Some(self.min_matches(kind, reader.file.device))
+    }
+
+    fn min_matches(&self, kind: SourceKind, _: DeviceId) -> u32 {
         self.seconds.map_or(kind.min_matches(), |disk| Evidence::needed(kind.min_matches(), disk))
     }
 }
@@ -111,7 +163,7 @@ pub struct Stand {
     pub pid: u32,
     pub uid: u32,
     /// The reads that were hinted, in order.
-    pub hinted: Vec<(Kind, Read)>,
+    pub hinted: Vec<(SourceKind, Read)>,
     pub misses: usize,
     /// A page is gone before the predictors hear of its read.
     pub evicts_at_once: bool,
@@ -119,7 +171,7 @@ pub struct Stand {
     pub reads_ahead: bool,
     latest_end: Option<u64>,
     now: Nanos,
-    streams: HashMap<GuessId, Kind>,
+    streams: HashMap<GuessId, SourceKind>,
     unread: BTreeSet<(u64, u64)>,
 }
 
@@ -171,6 +223,20 @@ impl Stand {
         self.predictors.observe(self.now, &mut self.disk, access);
     }
 
+    /// Has the process wait for a folder's entries.
+    pub fn wait_for(&mut self, folder: &Path) {
+        let wait = PathWait {
+            pid: self.pid,
+            uid: self.uid,
+            thread: self.pid,
+            path: folder.into(),
+            is_listing: true,
+        };
+        self.now = self.now + Nanos::millis(4);
+        self.predictors.observe_wait(self.now, &mut self.disk, &wait);
+        self.take_advice();
+    }
+
     pub fn read_all(&mut self, reads: &[Read]) {
         reads.iter().for_each(|read| self.read(read.clone()));
     }
@@ -189,7 +255,13 @@ impl Stand {
     fn take_advice(&mut self) {
         for advice in self.predictors.advise(self.now, &mut self.disk) {
             match advice {
-                Advice::Open(id, kind, ..) => assert!(self.streams.insert(id, kind).is_none()),
+                Advice::Open(id, kind, audience, _) => {
+                    let origin = self.predictors.origin_of(id, audience);
+                    let source = origin.map_or(kind.into(), |(source, _)| source);
+                    assert!(
+                        Kind::from(source) == kind && self.streams.insert(id, source).is_none()
+                    );
+                }
                 Advice::Close(id) => assert!(self.streams.remove(&id).is_some()),
                 Advice::Hint(id, hint) => {
                     assert!(hint.pattern.check().is_ok());

@@ -15,7 +15,8 @@ use super::open_files::OpenFiles;
 use super::proxy::ChargeTarget;
 use crate::backend::Prefetches;
 use crate::log::Logged;
-use crate::params::completion::{POLL_HELD, QUICK_GROUP, REPORT_AFTER};
+use crate::params::completion::{POLL_HELD, QUICK_GROUP, REPORT_AFTER, SORTED_FILES};
+use crate::sys::filesystem::place_on_disk;
 
 const READ_FAILED: &str = "a prefetched page cannot be read, and `dmesg` may name a failing disk";
 
@@ -48,9 +49,20 @@ pub(super) fn fetch(
     mut report: impl FnMut(Vec<Fetched>),
 ) {
     let (mut in_flight, mut done) = (Vec::new(), Vec::new());
-    for run in requests.chunk_by(|one, other| one.0.extent.file == other.0.extent.file) {
-        let (id, place) = (run[0].0.extent.file, run[0].1.as_deref());
-        let Some((file, size)) = place.and_then(|place| files.get(id, place)) else {
+    let runs = requests.chunk_by(|one, other| one.0.extent.file == other.0.extent.file);
+    let is_worth_sorting = !quick && runs.clone().count() >= SORTED_FILES;
+    let mut runs = runs.map(|run| {
+        (run, run[0].1.as_deref().and_then(|place| files.get(run[0].0.extent.file, place)))
+    });
+    // Small and large files lie apart, so the order of their inodes would have the disks seek to and fro.
+    let mut sorted: Vec<_> =
+        runs.by_ref().take(if is_worth_sorting { usize::MAX } else { 0 }).collect();
+    sorted.sort_by_cached_key(|(_, opened)| {
+        opened.as_ref().and_then(|(file, _)| place_on_disk(file))
+    });
+    for (run, opened) in sorted.into_iter().chain(runs) {
+        let id = run[0].0.extent.file;
+        let Some((file, size)) = opened else {
             done.extend(run.iter().map(|(request, _)| Fetched::new(*request, None)));
             continue;
         };

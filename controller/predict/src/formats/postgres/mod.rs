@@ -1,32 +1,39 @@
-//! Follows PostgreSQL's B-tree index scans.
+//! Follows PostgreSQL's B-trees: index scans, bitmap scans, joins, TOAST and partitions.
 //!
-//! A leaf names heap blocks, but not their table, nor whether or in which direction a backend will
-//! read them. All that is taken from the reads that follow.
+//! A leaf names heap blocks, but not their table, nor whether or in which order a backend will read
+//! them. All that is taken from the reads that follow.
 
+mod backend;
+mod bitmap;
 mod fingerprint;
+mod index;
+mod inner;
+mod layout;
+mod outer;
 pub mod page;
+mod partitions;
 mod relation;
 mod scan;
 mod survey;
+mod tuple;
+mod walk;
 
-use std::cell::RefCell;
 use std::collections::VecDeque;
-use std::rc::Rc;
 
 use tip_engine::{FileId, Nanos};
 
-use crate::Kind;
+use crate::SourceKind;
 use crate::access::{Access, ReadOutcome};
-use crate::agree::agree;
-use crate::params::postgres::*;
+use crate::btree::Visit;
+use crate::params::postgres::LEAVES;
 use crate::params::reader::READER_IDLE;
 use crate::recent::{Active, MAX_READERS, push_newest};
 use crate::source::{About, Context, Source};
-use crate::view::{Lookup, MetadataLoader};
-use fingerprint::{Fingerprints, LeafCandidate};
-use page::{BLOCK_BYTES, Content, Leaf};
-use relation::{Catalog, Relation, Segment};
-use scan::Scan;
+use backend::{Backend, Relations};
+use fingerprint::Fingerprints;
+use page::{BLOCK_BYTES, Content};
+use relation::Segment;
+use scan::KnownLeaf;
 use survey::Survey;
 
 pub(crate) const ABOUT: About =
@@ -45,97 +52,15 @@ struct File {
     checked_at: Nanos,
 }
 
-struct Backend {
-    catalog: Rc<RefCell<Catalog>>,
-    /// Newest first, each with its index and its block there.
-    leaves: VecDeque<(Relation, u32, Rc<Leaf>)>,
-    /// Newest first, each with whether it was a jump.
-    heap_blocks: VecDeque<(Relation, u32, bool)>,
-    /// The latest leaf that its reads pointed to, and whether they did so twice.
-    candidate: Option<(LeafCandidate, bool)>,
-    unexplained: u32,
-    /// The table for which its open files were last looked at, and when.
-    surveyed: Option<(Relation, Nanos)>,
-}
-
-impl Backend {
-    fn new(pid: u32) -> Self {
-        Self {
-            catalog: Rc::new(Catalog::new(pid).into()),
-            leaves: VecDeque::new(),
-            heap_blocks: VecDeque::new(),
-            candidate: None,
-            unexplained: 0,
-            surveyed: None,
-        }
-    }
-
-    fn keep(&mut self, index: Relation, block: u32, leaf: Leaf) {
-        self.leaves.retain(|known| (known.0, known.1) != (index, block));
-        push_newest(&mut self.leaves, LEAVES, (index, block, leaf.into()));
-    }
-
-    /// Gets the leaf that the candidate points to. One chance match is not worth a read from the disk.
-    fn fetch_candidate(&mut self, context: &mut Context) -> Option<()> {
-        let (candidate, confirmed) = self.candidate?;
-        let is_it = |index: Relation, block| candidate.may_be_in(index) && block == candidate.block;
-        if self.leaves.iter().any(|(index, block, _)| is_it(*index, *block)) {
-            return None;
-        }
-        let (now, mut catalog) = (context.now, self.catalog.borrow_mut());
-        let index = |catalog: &Catalog| {
-            catalog
-                .files()
-                .map(|(segment, _)| segment.relation)
-                .find(|index| candidate.may_be_in(*index))
-        };
-        if index(&catalog).is_none() {
-            catalog.list(now, context.files);
-        }
-        let found = index(&catalog).and_then(|index| {
-            Some((index, catalog.find(now, context.files, index, candidate.block)?))
-        });
-        drop(catalog);
-        let Some((index, (file, offset))) = found else { return self.candidate.take().map(drop) };
-        let (mut buffer, allowance) = ([0; BLOCK_BYTES], &mut u32::from(confirmed));
-        let mut loader =
-            MetadataLoader { now, files: context.files, kind: Kind::Postgres, allowance };
-        if loader.read(file, offset, &mut buffer, 0) == Lookup::Pending {
-            self.candidate = Some((candidate, false));
-        } else {
-            self.candidate = None;
-            self.keep(index, candidate.block, page::leaf(&buffer)?);
-        }
-        Some(())
-    }
-
-    /// Proposes the scans that the latest reads of `heap` agree with. Returns whether there are any.
-    fn propose(&self, heap: Relation, access: &Access, context: &mut Context) -> bool {
-        let recent = self.heap_blocks.iter().filter(|read| read.0 == heap);
-        let (blocks, jumps): (Vec<u32>, Vec<bool>) = recent.map(|read| (read.1, read.2)).unzip();
-        self.leaves.iter().any(|(index, _, leaf)| {
-            // Within a posting list both directions agree, and only later reads can tell.
-            let scans = leaf.blocks.iter().enumerate().filter_map(|(direction, named)| {
-                // This compiles to vector instructions, and rules out nearly every leaf.
-                named.contains(blocks.first()?).then_some(())?;
-                let found =
-                    agree(0..named.len(), &jumps, |read, entry| blocks[read] == named[entry])?;
-                let (catalog, leaf) = (Rc::clone(&self.catalog), Rc::clone(leaf));
-                let scan = Scan::new(catalog, (*index, heap), leaf, direction, found.place);
-                context.propose(Kind::Postgres, access, found.evidence, scan);
-                Some(())
-            });
-            scans.count() > 0
-        })
-    }
-}
-
 #[derive(Default)]
 pub(crate) struct Postgres {
     files: Active<FileId, Option<File>, 16384>,
     backends: Active<u32, Backend, MAX_READERS>,
     /// Each process's latest hits on files whose names have not come, newest first.
     nameless: Active<u32, VecDeque<Access>, MAX_READERS>,
+    /// For each user, the tables that processes may have read for others.
+    read_for_others: Active<u32, Relations, 64>,
+    attempt_at: Nanos,
     prints: Fingerprints,
     survey: Survey,
 }
@@ -169,13 +94,18 @@ impl Postgres {
     }
 
     fn read_index(&mut self, segment: Segment, access: &Access, context: &mut Context) {
-        let mut buffer = [0; BLOCK_BYTES];
+        let (index, mut buffer) = (segment.relation, [0; BLOCK_BYTES]);
         for offset in access.bytes.clone().step_by(BLOCK_BYTES) {
             if context.files.peek(access.file, offset, &mut buffer)
                 && let Some((block, leaf)) = segment.block_at(offset).zip(page::leaf(&buffer))
             {
-                self.prints.add(segment.relation, block, &leaf);
-                self.backend(context.now, access).keep(segment.relation, block, leaf);
+                self.prints.add(index, block, &leaf);
+                let backend = self.backend(context.now, access);
+                backend.unexplained.read_leaf();
+                backend.read_leaf(
+                    KnownLeaf { index, block, leaf },
+                    Visit::of(block, 1, access, context),
+                );
             }
         }
     }
@@ -188,36 +118,36 @@ impl Postgres {
     ) -> Option<()> {
         let (now, heap, block) =
             (context.now, segment.relation, segment.block_at(access.bytes.start)?);
-        let backend = self.backend(now, access);
-        let earlier = backend.heap_blocks.iter().find(|read| read.0 == heap).map(|read| read.1);
-        push_newest(&mut backend.heap_blocks, HEAP_BLOCKS, (heap, block, context.jump));
-        if !context.needs_guess(Kind::Postgres, access) {
-            return None;
-        }
-        let listed = self.name_hits(access, context);
+        let blocks = (access.bytes.end - access.bytes.start) / BLOCK;
+        let visit = Visit::of(block, blocks as u16, access, context);
+        let needs_guess = context.needs_guess(SourceKind::Postgres, access);
+        let listed = needs_guess && self.name_hits(access, context);
         let backend = self.backends.touch(now, access.pid, || Backend::new(access.pid));
-        if let Some(candidate) = self.prints.find(earlier?, block) {
-            backend.candidate =
-                Some((candidate, backend.candidate.is_some_and(|(last, _)| last == candidate)));
+        let earlier = backend.trail.of((heap, Content::Heap)).next().map(|visit| visit.page);
+        backend.read_heap(heap, visit, access, context);
+        if backend.may_read_for_others() {
+            self.read_for_others
+                .touch(now, access.uid, Relations::default)
+                .add((heap, Content::Heap), visit);
         }
-        backend.fetch_candidate(context);
-        let explained = backend.propose(heap, access, context);
-        backend.unexplained = if explained { 0 } else { backend.unexplained.saturating_add(1) };
-        if let (ReadOutcome::Missed(stall), SURVEY_AFTER..) = (access.fate, backend.unexplained) {
-            let mut catalog = backend.catalog.borrow_mut();
-            let done =
-                backend.surveyed.is_some_and(|(of, at)| of == heap && now - at < SURVEY_INTERVAL);
-            if !done && (listed || catalog.list(now, context.files)) {
-                backend.surveyed = Some((heap, now));
-                for (segment, file) in catalog.files() {
-                    let known = self.files.get(&file).copied().flatten();
-                    if known.is_none_or(|known| known.content == Content::Btree) {
-                        self.survey.add(now, segment, file);
-                    }
-                }
-            }
-            self.survey.work(now, stall, context.files, &mut self.prints);
+        let ReadOutcome::Missed(stall) = access.fate else { return None };
+        backend.fetch_leaf(self.prints.find(earlier.filter(|_| needs_guess)?, block), context);
+        let explained = backend.propose_scans(access, context);
+        let Backend { catalog, unexplained, .. } = backend;
+        unexplained.add(explained, stall).then_some(())?;
+        let mut catalog = catalog.borrow_mut();
+        if !unexplained.has_surveyed(now, heap) && (listed || catalog.list(now, context.files)) {
+            let indexes = catalog.files().filter(|(_, file)| {
+                self.files
+                    .get(file)
+                    .copied()
+                    .flatten()
+                    .is_none_or(|known| known.content == Content::Btree)
+            });
+            self.survey.add(now, context.files, (heap, access.file), indexes, unexplained);
         }
+        self.survey.buy(now, context.files, unexplained);
+        self.survey.work(now, stall, context.files, &mut self.prints);
         Some(())
     }
 
@@ -255,10 +185,18 @@ impl Source for Postgres {
             Content::Btree => self.read_index(segment, access, context),
             _ => _ = self.read_heap(segment, access, context),
         }
+        let backend = self.backends.touch(context.now, access.pid, || Backend::new(access.pid));
+        // A short scan that has been foreseen may be part of something longer.
+        if context.is_unserved(SourceKind::Postgres, access)
+            && backend.attempts.is_due(access, context.now, &mut self.attempt_at)
+        {
+            backend.attempt(self.read_for_others.get(&access.uid), access, context);
+        }
     }
 
     fn tidy(&mut self, context: &mut Context) {
         self.backends.expire(context.now, READER_IDLE);
+        self.read_for_others.expire(context.now, READER_IDLE);
         self.nameless.expire(context.now, READER_IDLE);
     }
 }

@@ -10,14 +10,16 @@ const BTREE_SPECIAL_BYTES: usize = 16;
 /// Other kinds of index with that much special space end it in a higher number.
 const MAX_CYCLE_ID: usize = 0xff7f;
 const LEAF: usize = 1;
-const DELETED_OR_HALF_DEAD: usize = 4 | 16;
+pub(super) const DELETED_OR_HALF_DEAD: usize = 4 | 16;
 const ITEM_NORMAL: u32 = 1;
-const TID_BYTES: usize = 6;
+pub(super) const TID_BYTES: usize = 6;
 /// In a tuple's `t_info`: its TID means something else.
-const ALTERNATIVE_TID: usize = 0x2000;
+pub(super) const ALTERNATIVE_TID: usize = 0x2000;
+/// There too: some of its columns are null.
+const HAS_NULLS: usize = 0x8000;
 const IS_POSTING: usize = 0x2000;
 /// No real page names more rows than it has room for. Items that overlap could.
-const MAX_TIDS: usize = BLOCK_BYTES / TID_BYTES;
+pub(super) const MAX_TIDS: usize = BLOCK_BYTES / TID_BYTES;
 
 /// What a page belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,26 +35,27 @@ pub enum Content {
 /// A B-tree leaf.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Leaf {
-    /// The heap blocks in the order that a forward scan reads them, and then a backward one.
+    /// The heap blocks in the order that a forward scan reads them, and then a backward one up to
+    /// version 18.
     pub blocks: [Vec<u32>; 2],
     /// The leaf that each of those scans goes on to.
     pub siblings: [Option<u32>; 2],
 }
 
-fn short(bytes: &[u8], at: usize) -> Option<usize> {
+pub(super) fn short(bytes: &[u8], at: usize) -> Option<usize> {
     Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?).into())
 }
 
-fn word(bytes: &[u8], at: usize) -> Option<u32> {
+pub(super) fn word(bytes: &[u8], at: usize) -> Option<u32> {
     Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
 }
 
-fn block_of(tid: &[u8]) -> Option<u32> {
+pub(super) fn block_of(tid: &[u8]) -> Option<u32> {
     Some((short(tid, 0)? << 16 | short(tid, 2)?) as u32)
 }
 
 /// The line pointers and the special space.
-fn parts(page: &[u8]) -> Option<(&[u8], &[u8])> {
+pub(super) fn parts(page: &[u8]) -> Option<(&[u8], &[u8])> {
     let [lower, upper, special, size] = [12, 14, 16, 18].map(|at| short(page, at));
     let sound = page.len() == BLOCK_BYTES
         && size? == BLOCK_BYTES | LAYOUT_VERSION
@@ -74,11 +77,23 @@ pub fn content(page: &[u8]) -> Content {
     }
 }
 
-/// The TIDs of a live item: its own, or those of its posting list.
-fn tids(page: &[u8], pointer: u32) -> Option<&[u8]> {
+/// What a line pointer points to, if that is live.
+pub(super) fn item(page: &[u8], pointer: u32) -> Option<&[u8]> {
     let (offset, state, length) = (pointer & 0x7fff, pointer >> 15 & 3, pointer >> 17);
-    let tuple =
-        page.get(offset as usize..)?.get(..length as usize).filter(|_| state == ITEM_NORMAL)?;
+    page.get(offset as usize..)?.get(..length as usize).filter(|_| state == ITEM_NORMAL)
+}
+
+/// An index item's bits for the columns that are not null, unless none is, and its values.
+pub(super) fn index_columns(item: &[u8]) -> Option<(Option<&[u8]>, &[u8])> {
+    match short(item, 6)? & HAS_NULLS {
+        0 => Some((None, item.get(8..)?)),
+        _ => Some((Some(item.get(8..12)?), item.get(16..)?)),
+    }
+}
+
+/// The TIDs of a live item: its own, or those of its posting list.
+pub(super) fn tids(page: &[u8], pointer: u32) -> Option<&[u8]> {
+    let tuple = item(page, pointer)?;
     if short(tuple, 6)? & ALTERNATIVE_TID == 0 {
         return tuple.get(..TID_BYTES);
     }

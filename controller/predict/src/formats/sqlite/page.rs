@@ -176,6 +176,17 @@ impl Node {
         Some((varint(&mut self.bytes.get(start + 4..)?)? as i64).cmp(&wanted))
     }
 
+    /// The cells around one whose keys all begin with `first`.
+    pub(super) fn equal_cells(&self, cell: usize, first: &Field) -> Range<usize> {
+        let is_equal = |cell: &usize| {
+            self.cell(*cell)
+                .and_then(|cell| cell.key().next())
+                .is_some_and(|own| own.compare(first).is_eq())
+        };
+        let before = (0..cell).rev().take_while(is_equal).count();
+        cell - before..cell + 1 + (cell + 1..self.cell_count()).take_while(is_equal).count()
+    }
+
     /// The cell whose key begins with `key`, or else the first that is greater.
     pub fn search(&self, key: &[Field]) -> Result<usize, usize> {
         let (mut low, mut high) = (0, self.cell_count());

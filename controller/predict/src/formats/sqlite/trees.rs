@@ -6,10 +6,11 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use tip_engine::{FileId, Nanos};
+use tip_engine::{Extent, FileId, Nanos};
 
 use super::page::{Format, Node};
 use super::record::{Field, fields};
+use crate::guess::Topic;
 use crate::params::sqlite::FRESH_FOR;
 use crate::view::{Lookup, MetadataLoader};
 
@@ -25,6 +26,16 @@ const MAX_SURVEY_PAGES: usize = 2048;
 pub(super) struct Database {
     pub file: FileId,
     pub format: Format,
+}
+
+impl Database {
+    pub fn extent_of(self, page: u32) -> Extent {
+        Extent::holding(self.file, &self.format.bytes_of(page))
+    }
+
+    pub fn topic(self, root: u32) -> Topic {
+        Topic(self.file.inode.rotate_left(32) ^ u64::from(root))
+    }
 }
 
 /// The pages above a leaf, lowest first, each with the number of the child that leads to it.
