@@ -20,6 +20,8 @@ struct tip_tunables {
 	/* Prefetches beyond this many go out at once. */
 	unsigned int queue_limit;
 	unsigned int fifo;
+	/* The buffer's size, or 0. No message changes it. */
+	unsigned int buffer_kb;
 };
 
 struct tip_disk {
@@ -46,6 +48,8 @@ struct tip_disk {
 	sector_t head;
 	bool descending;
 	u64 next_review_ns;
+	/* A read has begun to wait for a fill. This alone is set without the lock. */
+	bool review_wanted;
 	u64 promoted;
 	u64 expired;
 	u64 overflowed;
@@ -62,6 +66,14 @@ struct tip_io {
 	sector_t sector;
 	struct list_head age;
 	struct rb_node node;
+	/* For a prefetch: what is sent in its place to fill the buffer, and whether a read waits for that. */
+	struct bio *fill;
+	bool awaited;
+	/* The rest is set only if there is a buffer. The sectors are the whole device's. */
+	bool tagged;
+	bool writes;
+	sector_t first;
+	unsigned int sectors;
 };
 
 /* Looking for waiters visits every held page, so it is done at most this often. */
@@ -74,10 +86,21 @@ static inline struct bio *tip_bio(struct tip_io *io)
 	return dm_bio_from_per_bio_data(io, sizeof(*io));
 }
 
+static inline struct tip_io *tip_io_in(struct bio *bio)
+{
+	return dm_per_bio_data(bio, sizeof(struct tip_io));
+}
+
 static inline void tip_start(struct tip_io *io)
 {
 	io->start_ns = ktime_get_ns();
 	atomic_inc(&io->disk->outstanding);
+}
+
+static inline void tip_start_demand(struct tip_io *io)
+{
+	atomic64_inc(&io->disk->demand);
+	tip_start(io);
 }
 
 static inline void tip_end(struct tip_io *io)
@@ -164,6 +187,8 @@ static inline bool tip_is_awaited(struct tip_io *io)
 	struct bvec_iter iter;
 	struct bio_vec segment;
 
+	if (io->fill)
+		return READ_ONCE(io->awaited);
 	bio_for_each_segment(segment, tip_bio(io), iter)
 		if (folio_test_waiters(page_folio(segment.bv_page)))
 			return true;
@@ -198,6 +223,14 @@ static inline void tip_review(struct tip_disk *disk, struct bio_list *ready)
 	disk->next_review_ns = ktime_get_ns() + TIP_REVIEW_NS;
 }
 
+static inline void tip_review_now(struct tip_disk *disk)
+{
+	if (READ_ONCE(disk->queued)) {
+		WRITE_ONCE(disk->review_wanted, true);
+		mod_delayed_work(tip_workqueue, &disk->work, 0);
+	}
+}
+
 /* Runs when a request ends, and on each tick while anything is held. */
 static inline void tip_dispatch(struct work_struct *work)
 {
@@ -207,8 +240,10 @@ static inline void tip_dispatch(struct work_struct *work)
 	struct bio *bio;
 
 	spin_lock(&disk->lock);
-	if (ktime_get_ns() >= disk->next_review_ns)
+	if (READ_ONCE(disk->review_wanted) || ktime_get_ns() >= disk->next_review_ns) {
+		WRITE_ONCE(disk->review_wanted, false);
 		tip_review(disk, &ready);
+	}
 	while (disk->queued && (!disk->holding || tip_has_room(disk))) {
 		struct tip_io *io = tip_next(disk);
 
@@ -221,7 +256,7 @@ static inline void tip_dispatch(struct work_struct *work)
 
 	blk_start_plug(&plug);
 	while ((bio = bio_list_pop(&ready)))
-		dm_submit_bio_remap(bio, NULL);
+		dm_submit_bio_remap(bio, tip_io_in(bio)->fill);
 	blk_finish_plug(&plug);
 }
 

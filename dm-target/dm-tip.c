@@ -2,7 +2,7 @@
 /*
  * A striping target with a queue for each disk, in which tagged prefetches
  * wait so that demand reads do not have to. Its layout is dm-stripe's, and
- * it keeps no metadata.
+ * it keeps no metadata. It may have a buffer for direct reads too.
  */
 #include <linux/blkdev.h>
 #include <linux/ioprio.h>
@@ -10,12 +10,17 @@
 #include <linux/slab.h>
 #include <linux/version.h>
 
+#include "dm-tip-buffer.h"
 #include "dm-tip-disk.h"
 
 #define DM_MSG_PREFIX "tip"
 
 /* The I/O priority of a prefetch. Its data bits set it apart from "ionice -c3". */
 #define TIP_TAG			(IOPRIO_CLASS_IDLE << IOPRIO_CLASS_SHIFT | 0x1748)
+/* That of a read which fills the buffer as a prefetch does, but is not held. */
+#define TIP_URGENT_TAG		(TIP_TAG + 1)
+#define TIP_MIN_BUFFER_KB	1024
+#define TIP_MAX_BUFFER_KB	1048576
 #define TIP_MAX_DISKS		1024
 /* As in dm-stripe, a disk raises an event for its first failures only. */
 #define TIP_EVENT_FAILURES	15
@@ -29,6 +34,7 @@ static const struct tip_tunables tip_defaults = {
 struct tip_target {
 	struct dm_target *ti;
 	struct tip_tunables tunables;
+	struct tip_buffer *buffer;
 	struct work_struct event;
 	u32 chunk_sectors;
 	sector_t disk_sectors;
@@ -65,8 +71,13 @@ static char *tip_tune(struct tip_tunables *tunables, const char *key, const char
 		if (strcasecmp(value, "scan") && strcasecmp(value, "fifo"))
 			return "order must be scan or fifo";
 		WRITE_ONCE(tunables->fifo, !strcasecmp(value, "fifo"));
+	} else if (!strcasecmp(key, "buffer_kb")) {
+		if (!tip_set_number(&tunables->buffer_kb, value, TIP_MAX_BUFFER_KB) ||
+		    tunables->buffer_kb < TIP_MIN_BUFFER_KB)
+			return "buffer_kb must be from " __stringify(TIP_MIN_BUFFER_KB)
+				" to " __stringify(TIP_MAX_BUFFER_KB);
 	} else {
-		return "Unknown option; use depth, order, deadline_ms or queue_limit";
+		return "Unknown option; use depth, order, deadline_ms, queue_limit or buffer_kb";
 	}
 	return NULL;
 }
@@ -114,6 +125,8 @@ static void tip_dtr(struct dm_target *ti)
 	struct tip_disk *disk;
 
 	flush_work(&tt->event);
+	if (tt->buffer)
+		tip_put_buffer(tt->buffer);
 	tip_for_each_disk(disk, tt) {
 		cancel_delayed_work_sync(&disk->work);
 		dm_put_device(ti, disk->dev);
@@ -143,6 +156,20 @@ static int tip_add_disk(struct tip_target *tt, char **argv)
 	return 0;
 }
 
+static int tip_add_buffer(struct tip_target *tt)
+{
+	tt->buffer = tip_get_buffer(tt->ti->table, tt->tunables.buffer_kb);
+	if (!tt->buffer) {
+		tt->ti->error = "Cannot allocate the buffer";
+		return -ENOMEM;
+	}
+	if (tt->buffer->size_kb != tt->tunables.buffer_kb) {
+		tt->ti->error = "The segments share one buffer, so give each the same buffer_kb";
+		return -EINVAL;
+	}
+	return 0;
+}
+
 /*
  * <#disks> <chunk sectors> [<device> <offset>]+ [<#words> [<name> <value>]*]
  *
@@ -150,6 +177,7 @@ static int tip_add_disk(struct tip_target *tt, char **argv)
  *   order scan|fifo  the order in which they leave
  *   deadline_ms <n>  hold none for longer
  *   queue_limit <n>  hold no more for one disk
+ *   buffer_kb <n>    keep up to so much for direct readers
  */
 static int tip_ctr(struct dm_target *ti, unsigned int argc, char **argv)
 {
@@ -191,6 +219,8 @@ static int tip_ctr(struct dm_target *ti, unsigned int argc, char **argv)
 	r = count > 1 ? dm_set_target_max_io_len(ti, chunk_sectors) : 0;
 	while (!r && tt->count < count)
 		r = tip_add_disk(tt, argv + 2 + 2 * tt->count);
+	if (!r && tunables.buffer_kb)
+		r = tip_add_buffer(tt);
 	if (r)
 		tip_dtr(ti);
 	return r;
@@ -241,10 +271,47 @@ static int tip_map_range(struct tip_target *tt, struct bio *bio, unsigned int nu
 	return DM_MAPIO_REMAPPED;
 }
 
+/* Notes a bio's sectors before it is remapped. */
+static void tip_enter_buffer(struct tip_buffer *buffer, struct tip_io *io, struct bio *bio)
+{
+	io->first = bio->bi_iter.bi_sector;
+	io->sectors = bio_sectors(bio);
+	io->writes = op_is_write(bio_op(bio)) && io->sectors;
+	if (io->writes)
+		tip_invalidate(buffer, io);
+}
+
+/* Returns whether the buffer has taken over a read, which has been remapped. */
+static bool tip_map_to_buffer(struct tip_buffer *buffer, struct tip_io *io, unsigned short priority)
+{
+	struct bio *bio = tip_bio(io);
+	bool urgent = priority != TIP_TAG, fills;
+
+	/* The buffer has no integrity data, and its fills cannot be polled for. */
+	if (bio_op(bio) != REQ_OP_READ || bio->bi_opf & (REQ_INTEGRITY | REQ_POLLED))
+		return false;
+	io->tagged = priority == TIP_TAG || priority == TIP_URGENT_TAG;
+	io->fill = NULL;
+	io->awaited = false;
+	fills = io->tagged && io->sectors && !(bio->bi_opf & (REQ_RAHEAD | REQ_META | REQ_NOWAIT));
+	if (tip_read_from_buffer(buffer, io, fills, urgent))
+		return true;
+	if (!fills)
+		return false;
+	tip_prepare_fill(buffer, io);
+	atomic64_inc(&io->disk->prefetch);
+	if (urgent)
+		tip_start(io);
+	if (urgent || !tip_hold(io->disk, io, bio->bi_iter.bi_sector))
+		dm_submit_bio_remap(bio, io->fill);
+	return true;
+}
+
 static int tip_map(struct dm_target *ti, struct bio *bio)
 {
-	struct tip_io *io = dm_per_bio_data(bio, sizeof(*io));
-	bool tagged = bio->bi_ioprio == TIP_TAG;
+	unsigned short priority = bio->bi_ioprio;
+	struct tip_io *io = tip_io_in(bio);
+	bool tagged = priority == TIP_TAG;
 	struct tip_target *tt = ti->private;
 	struct tip_place place;
 	struct tip_disk *disk;
@@ -252,8 +319,10 @@ static int tip_map(struct dm_target *ti, struct bio *bio)
 	io->start_ns = 0;
 	io->readahead = bio->bi_opf & REQ_RAHEAD;
 	/* A scheduler below could starve the idle class for seconds. */
-	if (tagged)
+	if (tagged || priority == TIP_URGENT_TAG)
 		bio->bi_ioprio = IOPRIO_DEFAULT;
+	if (unlikely(tt->buffer))
+		tip_enter_buffer(tt->buffer, io, bio);
 
 	if (bio->bi_opf & REQ_PREFLUSH) {
 		io->disk = &tt->disks[dm_bio_get_target_bio_nr(bio)];
@@ -272,29 +341,35 @@ static int tip_map(struct dm_target *ti, struct bio *bio)
 	bio_set_dev(bio, disk->dev->bdev);
 	bio->bi_iter.bi_sector = disk->start + place.row + place.offset;
 
+	if (unlikely(tt->buffer) && tip_map_to_buffer(tt->buffer, io, priority))
+		return DM_MAPIO_SUBMITTED;
 	if (tagged && bio_op(bio) == REQ_OP_READ && io->readahead &&
 	    !(bio->bi_opf & (REQ_META | REQ_NOWAIT))) {
 		atomic64_inc(&disk->prefetch);
+		io->fill = NULL;
 		if (tip_hold(disk, io, bio->bi_iter.bi_sector))
 			return DM_MAPIO_SUBMITTED;
 	} else {
-		atomic64_inc(&disk->demand);
-		tip_start(io);
+		tip_start_demand(io);
 	}
 	return DM_MAPIO_REMAPPED;
 }
 
 static int tip_end_io(struct dm_target *ti, struct bio *bio, blk_status_t *error)
 {
-	struct tip_io *io = dm_per_bio_data(bio, sizeof(*io));
 	struct tip_target *tt = ti->private;
+	struct tip_io *io = tip_io_in(bio);
 
 	if (io->start_ns)
 		tip_end(io);
+	if (unlikely(tt->buffer) && io->writes)
+		tip_invalidate(tt->buffer, io);
 	/* Readahead may fail for want of resources, and is tried again by whoever needs it. */
-	if (unlikely(*error) && !io->readahead &&
-	    *error != BLK_STS_NOTSUPP && *error != BLK_STS_AGAIN &&
-	    atomic64_inc_return(&io->disk->failed) < TIP_EVENT_FAILURES)
+	if (likely(!*error) || io->readahead || *error == BLK_STS_NOTSUPP || *error == BLK_STS_AGAIN)
+		return DM_ENDIO_DONE;
+	if (tt->buffer)
+		tip_empty_buffer(tt->buffer);
+	if (atomic64_inc_return(&io->disk->failed) < TIP_EVENT_FAILURES)
 		queue_work(tip_workqueue, &tt->event);
 	return DM_ENDIO_DONE;
 }
@@ -308,6 +383,15 @@ static void tip_presuspend(struct dm_target *ti)
 		tip_set_holding(disk, false);
 }
 
+/* While the device is suspended, its disks may be written to in other ways. */
+static void tip_postsuspend(struct dm_target *ti)
+{
+	struct tip_target *tt = ti->private;
+
+	if (tt->buffer)
+		tip_empty_buffer(tt->buffer);
+}
+
 static void tip_resume(struct dm_target *ti)
 {
 	struct tip_target *tt = ti->private;
@@ -315,6 +399,35 @@ static void tip_resume(struct dm_target *ti)
 
 	tip_for_each_disk(disk, tt)
 		tip_set_holding(disk, true);
+}
+
+/*
+ * The word "buffer", and these in bytes. They are the same in each of a table's segments.
+ *
+ *   size, used, peak  its bound, what it holds now, and the most that it has held
+ *   filled, refused   tagged reads that it took, and those that found no room
+ *   hit               untagged reads that it answered
+ *   wasted            dropped unread, for room or for age
+ *   invalidated       the same for a write, an error or a suspend
+ *   reclaimed         the same for lack of memory
+ */
+static unsigned int tip_buffer_status(struct tip_buffer *buffer, char *result, unsigned int sz,
+				      unsigned int maxlen)
+{
+	struct tip_buffer_counts counts;
+	u64 peak;
+
+	spin_lock_irq(&buffer->lock);
+	counts = buffer->counts;
+	peak = buffer->peak_pages;
+	spin_unlock_irq(&buffer->lock);
+	DMEMIT(" buffer size=%llu used=%llu peak=%llu", (u64)buffer->size_kb << 10,
+	       (u64)atomic_long_read(&buffer->pages) << PAGE_SHIFT, peak << PAGE_SHIFT);
+	DMEMIT(" filled=%llu refused=%llu hit=%llu", counts.filled << SECTOR_SHIFT,
+	       counts.refused << SECTOR_SHIFT, counts.hit << SECTOR_SHIFT);
+	DMEMIT(" wasted=%llu invalidated=%llu reclaimed=%llu", counts.wasted << SECTOR_SHIFT,
+	       counts.invalidated << SECTOR_SHIFT, counts.reclaimed << SECTOR_SHIFT);
+	return sz;
 }
 
 /*
@@ -328,6 +441,8 @@ static void tip_resume(struct dm_target *ti)
  *   failed               errors, not counting readahead
  *   completed, busy_us   requests that ended, and the time that the disk had any
  *   service_us           the one divided by the other
+ *
+ * The buffer's counts follow, if there is one.
  */
 static void tip_status(struct dm_target *ti, status_type_t type, unsigned int status_flags,
 		       char *result, unsigned int maxlen)
@@ -354,12 +469,14 @@ static void tip_status(struct dm_target *ti, status_type_t type, unsigned int st
 			DMEMIT(" completed=%llu busy_us=%llu service_us=%llu", completed, busy_us,
 			       completed ? div64_u64(busy_us, completed) : 0);
 		}
+		if (tt->buffer)
+			sz = tip_buffer_status(tt->buffer, result, sz, maxlen);
 		break;
 	case STATUSTYPE_TABLE:
 		DMEMIT("%u %u", tt->count, tt->chunk_sectors);
 		tip_for_each_disk(disk, tt)
 			DMEMIT(" %s %llu", disk->dev->name, (unsigned long long)disk->start);
-		changed = (now.depth != tip_defaults.depth) + now.fifo +
+		changed = (now.depth != tip_defaults.depth) + now.fifo + !!now.buffer_kb +
 			  (now.deadline_ms != tip_defaults.deadline_ms) +
 			  (now.queue_limit != tip_defaults.queue_limit);
 		if (changed)
@@ -372,6 +489,8 @@ static void tip_status(struct dm_target *ti, status_type_t type, unsigned int st
 			DMEMIT(" deadline_ms %u", now.deadline_ms);
 		if (now.queue_limit != tip_defaults.queue_limit)
 			DMEMIT(" queue_limit %u", now.queue_limit);
+		if (now.buffer_kb)
+			DMEMIT(" buffer_kb %u", now.buffer_kb);
 		break;
 	case STATUSTYPE_IMA:
 		DMEMIT_TARGET_NAME_VERSION(ti->type);
@@ -391,7 +510,9 @@ static int tip_message(struct dm_target *ti, unsigned int argc, char **argv,
 	struct tip_target *tt = ti->private;
 	char *error = "A message is the name of an option and its value";
 
-	if (argc == 2)
+	if (argc == 2 && !strcasecmp(argv[0], "buffer_kb"))
+		error = "Only a new table changes buffer_kb; use `tip array attach --buffer`";
+	else if (argc == 2)
 		error = tip_tune(&tt->tunables, argv[0], argv[1]);
 	if (!error)
 		return 0;
@@ -433,7 +554,7 @@ static void tip_io_hints(struct dm_target *ti, struct queue_limits *limits)
 
 static struct target_type tip_type = {
 	.name			= "tip",
-	.version		= {1, 0, 1},
+	.version		= {1, 1, 0},
 	.features		= DM_TARGET_PASSES_INTEGRITY | DM_TARGET_NOWAIT,
 	.module			= THIS_MODULE,
 	.ctr			= tip_ctr,
@@ -442,6 +563,7 @@ static struct target_type tip_type = {
 	.end_io			= tip_end_io,
 	.presuspend		= tip_presuspend,
 	.presuspend_undo	= tip_resume,
+	.postsuspend		= tip_postsuspend,
 	.resume			= tip_resume,
 	.status			= tip_status,
 	.message		= tip_message,

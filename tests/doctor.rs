@@ -53,7 +53,7 @@ fn each_finding_has_its_fix() {
         };
         for ((code, found), expected, wanted) in [
             (findings(doctor(lab).arg(&path)), 0, "note: readahead: sudo blockdev --setra"),
-            (findings(doctor(lab).arg(&path)), 0, "note: O_DIRECT: turn off"),
+            (findings(doctor(lab).arg(&path)), 0, "note: O_DIRECT: keep its files on an LVM"),
             (findings(doctor(lab).arg(&path).uid(STRANGER)), 1, "fail: privileges: use sudo"),
             (
                 findings(doctor(lab).arg(lab.scratch("absent\x1b"))),

@@ -2,11 +2,10 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::process::Command;
 
 use nix::sys::signal::Signal;
+use tip_rig::Media;
 use tip_rig::reads::Read;
-use tip_rig::{Daemon, Media};
 
 use crate::lab::*;
 
@@ -122,32 +121,4 @@ fn a_damaged_history_is_set_aside_with_a_warning() {
         assert!(daemon.log().contains("cut short or corrupt; it is set aside"), "{}", daemon.log());
         assert_eq!(fs::read(daemon.history().with_extension("damaged-1")).unwrap(), damaged);
     });
-}
-
-fn shown(daemon: &Daemon) -> String {
-    succeed(&mut tip(&[&"status", &"--socket", &daemon.socket()]))
-}
-
-#[test]
-fn a_direct_reader_is_left_alone_and_named_with_its_setting() {
-    for file_system in [FileSystem::Ext4, FileSystem::Xfs] {
-        in_lab_on(file_system, |lab| {
-            let (path, daemon) = (lab.file("ibdata1", 4 * MIB), lab.guessing_daemon(&[]));
-            assert!(!shown(&daemon).contains("O_DIRECT"));
-            succeed(Command::new("cp").arg("/bin/dd").arg(lab.scratch("mysqld")));
-            let input = format!("if={}", path.display());
-            succeed(Command::new(lab.scratch("mysqld")).args([
-                &input,
-                "iflag=direct",
-                "bs=16k",
-                "of=/dev/null",
-            ]));
-            eventually(
-                || shown(&daemon),
-                |shown| shown.contains("mysqld") && shown.contains("innodb_flush_method=fsync"),
-            );
-            assert!(daemon.count("/reads/direct_bytes").unwrap() >= 4 * MIB);
-            assert_eq!((fetched(&daemon), cached(&path)), (0, 0));
-        });
-    }
 }

@@ -1,6 +1,5 @@
 //! Black-box tests: the built programs, on real eBPF and the real page cache.
 
-mod joins;
 mod lab;
 
 mod budget;
@@ -9,12 +8,15 @@ mod config;
 mod counters;
 mod daemon;
 mod dashboard;
+mod direct;
 mod doctor;
 mod explain;
 mod fairness;
 mod hint_call;
 mod in_order;
 mod inference;
+mod innodb;
+mod joins;
 mod layout;
 mod log;
 mod manners;

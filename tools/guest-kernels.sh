@@ -54,6 +54,16 @@ make_initramfs() {
 	(cd initramfs && find . | busybox cpio -o -H newc 2>/dev/null) >initramfs.cpio
 }
 
+# build_module FOLDER [SED_SCRIPT]
+build_module() {
+	mkdir -p "$1"
+	cp -pu "$top"/dm-target/*.h "$top"/dm-target/Kbuild "$1"
+	sed "${2:-}" "$top/dm-target/dm-tip.c" >"$1/edited"
+	cmp -s "$1/edited" "$1/dm-tip.c" || cp "$1/edited" "$1/dm-tip.c"
+	# Kbuild passes -Wall itself. On users' machines a new compiler's warning must not stop the build.
+	make -s -C "usr/src/linux-headers-$release" M="$PWD/$1" KCFLAGS=-Werror CONFIG_DEBUG_INFO_BTF_MODULES= modules
+}
+
 prepare() {
 	image=$(newest_image "$1")
 	if [ -z "$image" ]; then
@@ -64,10 +74,11 @@ prepare() {
 	cd "$top/target/guest/$1"
 	[ -e release ] || unpack "$image"
 	release=$(cat release)
-	mkdir -p module "lib/modules/$release/extra"
-	cp -pu "$top"/dm-target/dm-tip.c "$top"/dm-target/*.h "$top"/dm-target/Kbuild module
-	# Kbuild passes -Wall itself. On users' machines a new compiler's warning must not stop the build.
-	make -s -C "usr/src/linux-headers-$release" M="$PWD/module" KCFLAGS=-Werror CONFIG_DEBUG_INFO_BTF_MODULES= modules
+	mkdir -p "lib/modules/$release/extra"
+	build_module module
+	# A test shows that it notices when either of the buffer's invalidations is missing.
+	build_module without-start 's/tip_invalidate(buffer, io);/(void)0;/'
+	build_module without-end 's/tip_invalidate(tt->buffer, io);/(void)0;/'
 	if ! cmp -s module/dm-tip.ko "lib/modules/$release/extra/dm-tip.ko"; then
 		cp module/dm-tip.ko "lib/modules/$release/extra"
 		depmod -b "$PWD" "$release"

@@ -158,12 +158,16 @@ impl Mapper {
             .map_err(|_| anyhow!("cannot open /dev/mapper/control; run `modprobe dm-mod`"))
     }
 
+    /// The major and minor version of the `tip` target, if its module is loaded.
+    pub(crate) fn target_version(&self) -> Option<(u32, u32)> {
+        let mut all = self.0.list_versions().ok()?.into_iter();
+        all.find(|target| target.0 == "tip").map(|(_, major, minor, _)| (major, minor))
+    }
+
     /// Whether the kernel has the `tip` target. With `load`, this tries to load its module.
     pub fn has_target(&self, load: bool) -> bool {
-        let listed =
-            || self.0.list_versions().is_ok_and(|all| all.iter().any(|target| target.0 == "tip"));
         let options: &[_] = if load { &[] } else { &["--dry-run"] };
-        listed()
+        self.target_version().is_some()
             || Command::new("modprobe")
                 .args(options)
                 .arg("dm-tip")

@@ -3,6 +3,8 @@
 //!
 //! Version 2 adds `array_id`, for an array whose disks have [labels](crate::label). Every other record
 //! is written as version 1. A tip that knows no labels thus refuses just those that it would misplace.
+//!
+//! Either version may have `buffer_bytes`. A tip that knows no buffer ignores that, which only costs speed.
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
@@ -48,6 +50,9 @@ pub struct Stored {
     /// What the labels of its disks say. Without labels, the data starts at their first sector.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub array_id: Option<String>,
+    /// The size of its [buffer](crate::buffer), if it is to have one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub buffer_bytes: Option<u64>,
 }
 
 impl Stored {
@@ -61,13 +66,15 @@ impl Stored {
                 "it needs at least one disk, and disk_sectors must be a multiple of chunk_sectors"
             );
         }
-        Ok(())
+        self.buffer_bytes
+            .map_or(Ok(()), crate::buffer::check_size)
+            .context("its buffer_bytes is wrong")
     }
 }
 
 impl From<Record> for Stored {
     fn from(record: Record) -> Self {
-        Self { record, array_id: None }
+        Self { record, array_id: None, buffer_bytes: None }
     }
 }
 
@@ -117,7 +124,7 @@ impl Records {
 
     /// A device's record, if it has one. This refuses an array with labels, which [`Self::load`] gives.
     pub fn get(&self, name: &str) -> Result<Option<Record>> {
-        let Some(Stored { record, array_id }) = self.load(name)? else { return Ok(None) };
+        let Some(Stored { record, array_id, .. }) = self.load(name)? else { return Ok(None) };
         ensure!(
             array_id.is_none(),
             "the disks of {name:?} have labels, which this program ignores"
@@ -213,6 +220,7 @@ mod tests {
             ("n\": 1", "n\": 2", "array_id"),
             ("128", "0", "multiple"),
             ("disks", "d", "`disks`"),
+            ("false", "false, \"buffer_bytes\": 5", "buffer_bytes"),
         ] {
             let error = parse(VERSION_1.replace(old, new).as_bytes()).unwrap_err();
             assert!(error.to_string().contains(cause), "{error}");

@@ -28,7 +28,7 @@ impl Display for Segment {
 
 impl Segment {
     /// The number of disks, the chunk, and each disk with its offset, without any options.
-    fn layout(&self) -> Result<Vec<&str>> {
+    pub(crate) fn layout(&self) -> Result<Vec<&str>> {
         let words: Vec<_> = self.words.split_whitespace().collect();
         let count = words.first().and_then(|count| count.parse::<u16>().ok());
         let layout = count.and_then(|count| words.get(..2 + 2 * usize::from(count)));

@@ -26,6 +26,8 @@ enum event_kind {
 	EVENT_METADATA,
 	/* What such a wait is for, as in EVENT_NAME: a name that is looked up, or a folder that is listed. */
 	EVENT_PATH_WAIT,
+	/* As EVENT_READ, past the page cache. */
+	EVENT_DIRECT_READ,
 };
 
 enum event_flag {
@@ -39,6 +41,8 @@ enum event_flag {
 	FLAG_LOADED = 16,
 	/* The path that is waited for is a folder that is listed. */
 	FLAG_LISTING = 32,
+	/* The thread has slept for something else since its last direct read. */
+	FLAG_AFTER_PAUSE = 64,
 	/* The multiples of this give log2 of the largest folio among pages that became held. */
 	FLAG_ORDER = 256,
 };
@@ -122,6 +126,8 @@ enum knob {
 	KNOB_LOOPS,
 	/* Not 0 while no reader may go quiet. */
 	KNOB_EXACT,
+	/* A bit for the hash of each device whose direct reads are reported in sums. */
+	KNOB_SUMMED_DEVICES,
 	/*
 	 * The next event wakes the loader if the ring holds at least this many bytes. This changes
 	 * often, so it starts another cache line.

@@ -53,10 +53,3 @@ int BPF_PROG(after_map, struct vm_fault *vmf, unsigned long first, unsigned long
 		map_around(vmf->vma->vm_file->f_mapping, first, last);
 	return 0;
 }
-
-/* iomap's own function has too many arguments to be probed. */
-SEC("fentry/rw_verify_area")
-int BPF_PROG(before_direct, int writes, struct file *file, void *position, unsigned long bytes)
-{
-	return !writes && file->f_flags & O_DIRECT ? direct(file->f_mapping, bytes) : 0;
-}

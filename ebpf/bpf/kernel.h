@@ -36,6 +36,7 @@ enum bpf_map_type {
 
 #define NAME_BYTES 16
 #define FMODE_READ 1
+#define IOCB_WRITE (1 << 18)
 #define PF_MEMALLOC 0x800
 #define TASK_UNINTERRUPTIBLE 2
 /* A read is operation 0. */
@@ -54,6 +55,7 @@ struct pt_regs {
 #define SYS_READ 0
 #define SYS_PREAD 17
 #define SYS_GETDENTS 217
+#define IS_READV(call) ((call) == 19 || (call) == 295 || (call) == 327)
 #define O_DIRECT 040000
 #define SYSCALL_ARGS(r) { (r)->di, (r)->si, (r)->dx, (r)->r10 }
 #elif defined(__TARGET_ARCH_arm64)
@@ -63,6 +65,7 @@ struct pt_regs {
 #define SYS_READ 63
 #define SYS_PREAD 67
 #define SYS_GETDENTS 61
+#define IS_READV(call) ((call) == 65 || (call) == 69 || (call) == 286)
 #define O_DIRECT 0200000
 #define SYSCALL_ARGS(r) { (r)->regs[0], (r)->regs[1], (r)->regs[2], (r)->regs[3] }
 #else
@@ -106,7 +109,8 @@ struct folio___old { unsigned char _folio_order; };
 struct path { struct dentry *dentry; };
 struct nameidata { struct path path; struct qstr last; };
 struct file { unsigned int f_mode, f_flags; struct path f_path; struct inode *f_inode; struct address_space *f_mapping; long long f_pos; void *private_data; };
-struct kiocb { struct file *ki_filp; long long ki_pos; };
+struct kiocb { struct file *ki_filp; long long ki_pos; void (*ki_complete)(struct kiocb *, long); int ki_flags; };
+struct iomap_dio { struct kiocb *iocb; };
 struct vm_area_struct { struct file *vm_file; };
 struct vm_fault { struct vm_area_struct *vma; unsigned long pgoff; };
 struct iov_iter { bool data_source; unsigned long count; };
@@ -138,6 +142,7 @@ struct task_struct {
 	int pid;
 	unsigned int flags;
 	char comm[NAME_BYTES];
+	unsigned long nvcsw;
 	unsigned int in_iowait : 1;
 	struct task_struct *real_parent;
 	struct task_struct *group_leader;

@@ -36,7 +36,7 @@ struct {
  * by another, so each claims a slot. The kernel runs no program twice at once on one processor, and
  * there are as many slots as programs that use one.
  */
-#define SCRATCH_SLOTS 8
+#define SCRATCH_SLOTS 10
 
 struct scratch {
 	struct event event;

@@ -16,6 +16,20 @@ struct known_file {
 	u64 check_epoch;
 };
 
+struct direct_read {
+	/* The open file, while the task waits for the read. */
+	u64 file;
+	u64 offset;
+	u64 began_at;
+	/* How often the task had slept when it began, or when it ended. */
+	u64 sleeps;
+	u32 bytes;
+	u32 flags;
+	/* The waiting that no event has had yet, and whether there has been one in this check epoch. */
+	u64 unreported;
+	bool has_reported;
+};
+
 struct task_state {
 	u32 pid;
 	u32 owner;
@@ -48,6 +62,7 @@ struct task_state {
 	u64 fault_index;
 	/* The check epoch in which the task's direct reads were last reported. */
 	u64 direct_epoch;
+	struct direct_read direct;
 	/* Its latest hits, to be reported if a miss follows, and how many it has had since the last. */
 	u32 touches;
 	u32 has_missed;

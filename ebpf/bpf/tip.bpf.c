@@ -290,30 +290,6 @@ static __always_inline int map_around(struct address_space *mapping, u64 first, 
 	return 0;
 }
 
-/* Direct reads go past the page cache. */
-static __always_inline int direct(struct address_space *mapping, u64 bytes)
-{
-	u64 epoch = knob(KNOB_CHECK_EPOCH);
-	struct access access = {};
-	struct file_id key = {};
-
-	if (!begin(&access, mapping) || !is_workload(access.state))
-		return 0;
-	/* A nameless file, such as `tip doctor` tries the probes on, counts only if it is a root. */
-	key.device = access.event.file.device;
-	key.inode = access.event.file.inode;
-	if (!mapping->host->i_nlink && !bpf_map_lookup_elem(&roots, &key))
-		return 0;
-	COUNT(direct_bytes, bytes);
-	if (access.state->direct_epoch != epoch) {
-		access.state->direct_epoch = epoch;
-		access.event.kind = EVENT_DIRECT;
-		sign(&access.event, access.state);
-		emit(&access.event, sizeof(access.event), false);
-	}
-	return 0;
-}
-
 SEC("tp_btf/mm_filemap_fault")
 int BPF_PROG(on_fault, struct address_space *mapping, unsigned long index)
 {
@@ -326,12 +302,7 @@ int BPF_PROG(on_map, struct address_space *mapping, unsigned long first, unsigne
 	return may_be_watched(mapping) ? map_around(mapping, first, last) : 0;
 }
 
-SEC("tp_btf/iomap_dio_rw_begin")
-int BPF_PROG(on_direct, struct kiocb *request, struct iov_iter *buffers)
-{
-	return buffers->data_source ? 0 : direct(request->ki_filp->f_mapping, buffers->count);
-}
-
+#include "direct.h"
 #include "functions.h"
 
 static __always_inline void span_of(struct span *span, struct folio *folio, const struct file_id *id)

@@ -113,6 +113,10 @@ pub struct Access {
     pub loaded: bool,
     /// The file's size, with most reads that needed the disk.
     pub size: Option<FileSize>,
+    /// It went past the page cache. Such reads come from [`Events::direct_reads`](crate::Events::direct_reads).
+    pub direct: bool,
+    /// Its thread has slept for something else since its last direct read, as a server does between requests.
+    pub after_pause: bool,
 }
 
 /// A wait for an inode, a folder or the like, anywhere on a managed file system.
@@ -215,6 +219,8 @@ fn access_of(raw: &types::event, report: Report) -> Access {
         mapped: has(event_flag::FLAG_MAPPED),
         loaded: has(event_flag::FLAG_LOADED),
         size: (raw.file_pages > 0 && report == Report::InTurn).then(|| size_of_file(raw)),
+        direct: event_kind(raw.kind.into()) == event_kind::EVENT_DIRECT_READ,
+        after_pause: has(event_flag::FLAG_AFTER_PAUSE),
     }
 }
 
@@ -244,15 +250,17 @@ pub(crate) struct Decoded {
     pub events: Vec<Event>,
     pub metadata_waits: Vec<MetadataWait>,
     pub path_waits: Vec<PathWait>,
+    pub direct_reads: Vec<Access>,
 }
 
 pub(crate) fn decode(
     mut bytes: &[u8],
-    Decoded { events, metadata_waits, path_waits }: &mut Decoded,
+    Decoded { events, metadata_waits, path_waits, direct_reads }: &mut Decoded,
 ) {
     let Some(raw) = take::<types::event>(&mut bytes) else { return };
     match event_kind(raw.kind.into()) {
         event_kind::EVENT_RECALL => events.extend(recalled(raw, bytes)),
+        event_kind::EVENT_DIRECT_READ => direct_reads.push(access_of(&raw, Report::InTurn)),
         event_kind::EVENT_METADATA => metadata_waits.push(MetadataWait {
             pid: raw.pid,
             uid: raw.uid,

@@ -107,6 +107,7 @@ impl Tracer {
                 &mut open.maps.roots,
                 &mut open.maps.asked,
                 &mut open.maps.shares,
+                &mut open.maps.async_waits,
             ] {
                 map.set_max_entries(1)?;
             }
@@ -124,6 +125,9 @@ impl Tracer {
         progs.on_direct.set_autoload(direct && kernel.direct);
         progs.on_request.set_autoload(matches!(scope, Scope::Paths { .. }));
         progs.before_direct.set_autoload(direct && !kernel.reads && !kernel.direct);
+        let reports_direct = matches!(scope, Scope::Paths { .. });
+        progs.on_direct_end.set_autoload(reports_direct && kernel.direct);
+        progs.after_direct.set_autoload(reports_direct && !kernel.reads && !kernel.direct);
         let loaded = open.load()?;
 
         let maps = &loaded.maps;
@@ -160,6 +164,8 @@ impl Tracer {
             &programs.on_read,
             &programs.on_fault,
             &programs.on_map,
+            &programs.on_direct_end,
+            &programs.after_direct,
             &programs.on_direct,
             &programs.after_read,
             &programs.after_splice,

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use libbpf_rs::{RingBuffer, RingBufferBuilder};
 
 use crate::error::Error;
-use crate::event::{Decoded, Event, MetadataWait, PathWait, decode};
+use crate::event::{Access, Decoded, Event, MetadataWait, PathWait, decode};
 use crate::tracer::Tracer;
 
 /// The reading end of a tracer's ring.
@@ -33,6 +33,7 @@ impl Events {
     pub fn drain(&mut self, events: &mut Vec<Event>, limit: usize) -> bool {
         self.decoded.borrow_mut().metadata_waits.clear();
         self.decoded.borrow_mut().path_waits.clear();
+        self.decoded.borrow_mut().direct_reads.clear();
         let consumed = self.ring.consume_raw_n(limit);
         events.append(&mut self.decoded.borrow_mut().events);
         consumed < limit as i32
@@ -46,6 +47,11 @@ impl Events {
     /// The same for the paths that such waits have begun at.
     pub fn path_waits(&mut self) -> Vec<PathWait> {
         std::mem::take(&mut self.decoded.borrow_mut().path_waits)
+    }
+
+    /// The same for reads that went past the page cache. Their files' names come among the events.
+    pub fn direct_reads(&mut self) -> Vec<Access> {
+        std::mem::take(&mut self.decoded.borrow_mut().direct_reads)
     }
 }
 

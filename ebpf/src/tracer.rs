@@ -292,6 +292,12 @@ impl Tracer {
         self.set(knob::KNOB_EXACT, exact.into());
     }
 
+    /// Has the direct reads of other devices reported only now and then, with the waiting of those between.
+    pub fn sum_direct_reads_except(&self, devices: impl Iterator<Item = DeviceId>) {
+        let bits = devices.map(|device| 1 << (device.0.wrapping_mul(0x9e37_79b1) >> 26));
+        self.set(knob::KNOB_SUMMED_DEVICES, !bits.fold(0, |all, bit: u64| all | bit));
+    }
+
     /// Has each file's place checked at its next use, so that renames are noticed.
     pub fn recheck_files(&self) {
         self.new_epoch(knob::KNOB_CHECK_EPOCH);

@@ -79,3 +79,13 @@ pub fn flood(path: impl AsRef<Path>, count: u64) -> File {
 pub fn until(good: impl FnMut() -> bool) {
     tip_rig::eventually(good, |good| *good);
 }
+
+/// Four disks that take 50 ms for a read, so that an emulated processor can get ahead of them. For a
+/// shorter delay, dm-delay on Linux 6.12 spins.
+pub fn slow_disks() -> Vec<String> {
+    let slow = DISKS.iter().enumerate().map(|(n, disk)| {
+        create(&format!("slow{n}"), &format!("0 262144 delay {disk} 0 50 {disk} 0 0"));
+        format!("/dev/mapper/slow{n}")
+    });
+    slow.collect()
+}

@@ -43,16 +43,6 @@ fn disclosed_reader(daemon: &Daemon) -> String {
     format!("tip run --socket {:?} --hints list -- {}", daemon.socket(), reader())
 }
 
-/// Four disks that take 50 ms for a read, so that an emulated processor can get ahead of them. For a
-/// shorter delay, dm-delay on Linux 6.12 spins.
-fn slow_disks() -> Vec<String> {
-    let slow = DISKS.iter().enumerate().map(|(n, disk)| {
-        create(&format!("slow{n}"), &format!("0 262144 delay {disk} 0 50 {disk} 0 0"));
-        format!("/dev/mapper/slow{n}")
-    });
-    slow.collect()
-}
-
 #[test]
 #[ignore = "runs in the guest"]
 fn the_probes_count_reads_faults_and_direct_reads() {

@@ -3,12 +3,14 @@
 
 mod array;
 mod bed;
+mod buffer;
 mod daemon;
 mod memory;
+mod stale;
 mod target;
 
 use tip_rig::guest::{Guest, KERNELS};
-use tip_rig::{Postgres, or_skip};
+use tip_rig::{MariaDb, Postgres, or_skip};
 
 fn run_on(series: &str) {
     let Some((mut guest, programs)) =
@@ -22,6 +24,14 @@ fn run_on(series: &str) {
         .unwrap()
         .run(&daemon::SCHEMA)
         .unwrap();
+    let filter = std::env::var("TIP_GUEST_TESTS");
+    if filter
+        .as_ref()
+        .map_or(true, |filter| filter.contains("mariadb") || filter.contains("buffer"))
+    {
+        let Some(program) = or_skip(MariaDb::program()) else { return };
+        buffer::load(&program, &guest.share().join("mariadb"));
+    }
     let run = |guest: &Guest, filter: &[&str]| {
         let options =
             ["--ignored", "--test-threads=1", "--nocapture"].iter().chain(filter).map(Into::into);
@@ -31,11 +41,11 @@ fn run_on(series: &str) {
         assert!(!output.contains("running 0 tests"));
         println!("{output}");
     };
-    if let Ok(filter) = std::env::var("TIP_GUEST_TESTS") {
+    if let Ok(filter) = filter {
         return run(&guest, &filter.split(' ').collect::<Vec<_>>());
     }
-    run(&guest, &["--skip=reboot", "--skip=memory::"]);
-    run(&guest, &["memory::"]);
+    run(&guest, &["--skip=reboot", "--skip=memory::", "--skip=buffer::", "--skip=stale::"]);
+    ["memory::", "buffer::", "stale::"].iter().for_each(|module| run(&guest, &[module]));
     run(&guest, &["before_a_reboot"]);
     guest.disks.reverse();
     run(&guest, &["after_a_reboot"]);

@@ -29,6 +29,7 @@ pub mod warm;
 mod watcher;
 
 pub use activity::direct::remedy;
+pub use arrays::buffer_remedy;
 pub use backend::page_cache::helper;
 pub use control::client::Client;
 pub use control::socket::DEFAULT_SOCKET;

@@ -116,11 +116,15 @@ impl Engine {
         cache.backoffs.release(std::mem::replace(&mut stream.backoff, own));
     }
 
-    /// Says where a stream's reader runs. Until then, that is the first domain.
+    /// Says where a stream's reader runs. Until then, that is the first domain. A buffer has none of what
+    /// has been fetched elsewhere.
     pub fn assign(&mut self, stream: StreamId, domain: DomainId) {
         let Resources { cache, eviction, .. } = &mut self.resources;
         if std::mem::replace(&mut cache.streams[stream].domain, domain) != domain {
             cache.streams[stream].posthint = None;
+            if cache.domains[domain].is_buffer {
+                follow::fetch_again(cache, stream);
+            }
             eviction.review_stream(cache, stream);
         }
     }
@@ -144,6 +148,11 @@ impl Engine {
             eviction.review_domain(cache, stream.domain);
         }
         cache.blocks.shrink();
+    }
+
+    /// Whose hints a stream has.
+    pub fn source_of(&self, id: StreamId) -> SourceId {
+        self.resources.cache.streams[id].source
     }
 
     /// How many more hints a stream has use for. This paces hints that cost I/O to prepare.
@@ -184,6 +193,13 @@ impl Engine {
     pub fn open_domain(&mut self, now: Nanos, memory: Memory) -> Option<DomainId> {
         self.resources.cache.now = now;
         self.resources.eviction.open_domain(&mut self.resources.cache, memory)
+    }
+
+    /// The same for memory that keeps a block only until it is read, and that the kernel does not read
+    /// ahead into. Report each read from it as [removed](Self::removed) too.
+    pub fn open_buffer(&mut self, now: Nanos, memory: Memory) -> Option<DomainId> {
+        self.open_domain(now, memory)
+            .inspect(|id| self.resources.cache.domains[*id].is_buffer = true)
     }
 
     /// Removes a domain unless it is in use, and returns whether it did.

@@ -34,6 +34,16 @@ pub struct Access {
     pub fate: ReadOutcome,
 }
 
+/// The thread that has made a read.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Thread {
+    /// Tells it from others.
+    pub id: u32,
+    /// It has slept for something else since its last read, as a server does between requests. This is
+    /// known only of direct reads.
+    pub after_pause: bool,
+}
+
 /// A thread has had to wait for a folder's entries, or for an inode.
 #[derive(Clone, Debug)]
 pub struct PathWait {

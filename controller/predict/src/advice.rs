@@ -34,3 +34,14 @@ pub enum Advice {
     /// End it.
     Close(GuessId),
 }
+
+/// Where a guess comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin {
+    /// Its source.
+    pub kind: crate::SourceKind,
+    /// The user, and the file of the read that led to it.
+    pub reader: tip_engine::UserFile,
+    /// The thread that it is about, unless it is about a whole process.
+    pub thread: Option<u32>,
+}

@@ -8,12 +8,12 @@ use tip_engine::{Evidence, Extent, Hint, Nanos, PAGE_BYTES, Pattern, Trust, User
 
 use crate::SourceKind;
 use crate::access::{Access, ReadOutcome};
-use crate::advice::{Advice, Audience, GuessId};
+use crate::advice::{Advice, Audience, GuessId, Origin};
 use crate::params::guess::*;
 use crate::view::{FileView, MetadataLoader};
 
 const MAX_GUESSES: usize = 256;
-/// A join has one for each of its tables and indexes.
+/// For one process or thread. A join has one for each of its tables and indexes.
 const MAX_GUESSES_EACH: usize = 16;
 
 /// Tells what a guess names, such as the pages of one tree. A process has one guess for each.
@@ -38,6 +38,7 @@ struct Guess {
     topic: Option<Topic>,
     /// The user, and the file of the read that led to it.
     reader: UserFile,
+    thread: Option<u32>,
     /// `None` once it has ended.
     walk: Option<Box<dyn Walk>>,
     ahead: VecDeque<Extent>,
@@ -170,6 +171,14 @@ impl Guesses {
         self.by_process.get(&pid).is_some_and(|guesses| guesses.iter().any(|guess| guess.open))
     }
 
+    pub fn is_open_for_thread(&self, pid: u32, thread: u32) -> bool {
+        self.by_process
+            .get(&pid)
+            .into_iter()
+            .flatten()
+            .any(|guess| guess.open && guess.thread == Some(thread))
+    }
+
     fn about(&self, pid: u32, topic: Topic) -> Option<&Guess> {
         self.by_process.get(&pid)?.iter().find(|guess| guess.topic == Some(topic))
     }
@@ -178,12 +187,12 @@ impl Guesses {
         self.about(pid, topic).is_some()
     }
 
-    pub fn origin_of(&self, pid: u32, id: GuessId) -> Option<(SourceKind, UserFile)> {
+    pub fn origin_of(&self, pid: u32, id: GuessId) -> Option<Origin> {
         self.by_process
             .get(&pid)?
             .iter()
             .find(|guess| guess.id == id)
-            .map(|guess| (guess.kind, guess.reader))
+            .map(|&Guess { kind, reader, thread, .. }| Origin { kind, reader, thread })
     }
 
     /// Ends one source's guesses about the process and file of a read.
@@ -200,12 +209,11 @@ impl Guesses {
         &mut self,
         now: Nanos,
         files: &mut dyn FileView,
-        (kind, topic): (SourceKind, Option<Topic>),
-        access: &Access,
+        (Origin { kind, reader, thread }, topic): (Origin, Option<Topic>),
+        pid: u32,
         evidence: f64,
         walk: Box<dyn Walk>,
     ) {
-        let pid = access.pid;
         if let Some(old) = topic.and_then(|topic| self.about(pid, topic)).map(|old| old.id) {
             self.end(|guess| guess.id == old);
         }
@@ -213,7 +221,8 @@ impl Guesses {
             id: self.new_id(),
             kind,
             topic,
-            reader: access.reader(),
+            reader,
+            thread,
             walk: Some(walk),
             ahead: VecDeque::new(),
             evidence: Evidence(evidence),
@@ -230,11 +239,14 @@ impl Guesses {
         if others.iter().any(|other| other.covers(&guess)) {
             return;
         }
-        let crowded = others.len() == MAX_GUESSES_EACH;
+        let crowded =
+            others.iter().filter(|other| other.thread == thread).count() == MAX_GUESSES_EACH;
         if crowded || self.count == MAX_GUESSES {
             let candidates = self.by_process.iter().filter(|(of, _)| !crowded || **of == pid);
-            let weakest =
-                candidates.flat_map(|(_, guesses)| guesses).min_by_key(|guess| guess.worth());
+            let weakest = candidates
+                .flat_map(|(_, guesses)| guesses)
+                .filter(|guess| !crowded || guess.thread == thread)
+                .min_by_key(|guess| guess.worth());
             let weakest = weakest.map(|guess| guess.id);
             self.end(|guess| Some(guess.id) == weakest);
         }
@@ -248,11 +260,12 @@ impl Guesses {
         &mut self,
         now: Nanos,
         files: &mut dyn FileView,
-        access: &Access,
+        (access, thread): (&Access, u32),
         jump: bool,
     ) -> Option<SourceKind> {
         let (mut foreseen, mut ended) = (None, false);
-        for guess in self.by_process.get_mut(&access.pid)? {
+        let guesses = self.by_process.get_mut(&access.pid)?.iter_mut();
+        for guess in guesses.filter(|guess| guess.thread.is_none_or(|own| own == thread)) {
             // The walk may be waiting for this very page. If it named the page only afterwards, it would
             // fall behind the reader, and lose it.
             let awaited = guess.open && access.is_cold() && guess.ahead.len() < WINDOW;

@@ -21,8 +21,8 @@ mod view;
 
 use tip_engine::SourceId;
 
-pub use access::{Access, PathWait, ReadOutcome, ReadOutcome as Fate};
-pub use advice::{Advice, Audience, GuessId};
+pub use access::{Access, PathWait, ReadOutcome, ReadOutcome as Fate, Thread};
+pub use advice::{Advice, Audience, GuessId, Origin};
 pub use folder::{Entry, Folder};
 pub use kind::Kind;
 pub use predictors::Predictors;
@@ -36,6 +36,7 @@ registry::register! {
     mod loops as Loop;
     pub mod history as History;
     mod directory as Directory;
+    #[path = "formats/innodb/mod.rs"] mod innodb as Innodb;
 }
 
 impl SourceKind {

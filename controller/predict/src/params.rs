@@ -76,6 +76,10 @@ pub(crate) mod join {
     /// Unforeseen reads in a row of one tree after which its guess is made afresh. Fewer gives up
     /// evidence for chance. Judged, `keys`.
     pub const LOST_AFTER: usize = 4;
+    /// The time for which an interior page is believed. More walks stale trees. Judged, `sqlite`.
+    pub const FRESH_FOR: Nanos = Nanos::millis(500);
+    /// The same if a new look needs the disk. Derived: loading a large tree's upper pages takes a hundredth of it.
+    pub const STALE_AFTER: Nanos = Nanos::millis(60_000);
 }
 
 /// PostgreSQL.
@@ -136,10 +140,32 @@ pub(crate) mod sqlite {
     pub const SURVEY_INTERVAL: Nanos = Nanos::millis(1000);
     /// Misses that pay for loading the header, the schema or a root. Derived: under 3% more reads.
     pub const MISSES_PER_LOAD: u32 = 40;
-    /// The time for which an interior page is believed. More walks stale trees. Judged, `sqlite`.
-    pub const FRESH_FOR: Nanos = Nanos::millis(500);
     /// Bytes of an overflow chain that are loaded at once. Derived: the engine's largest request.
     pub const CHAIN_BYTES: u64 = 256 << 10;
+}
+
+/// InnoDB.
+pub(crate) mod innodb {
+    /// A query's direct reads that miss before their pages are looked at. Derived: a guess needs as many.
+    pub const LOOK_AFTER: u32 = super::guess::MIN_MATCHES;
+    /// The same later in a long query. Fewer finds a change of plan sooner, and leaves less credit to others. Judged, `buffer`.
+    pub const LOOK_AGAIN_AFTER: u32 = 40;
+    /// Loads that it then gets. Derived: those reads, the planner's, and as many again for the guess to start.
+    pub const LOOKS: u32 = 64;
+    /// Those that must have ended for each try at a guess. Fewer takes more of a processor. Judged, `buffer`.
+    pub const LOOKS_PER_ATTEMPT: u32 = 4;
+    /// Reads before its latest pause that are looked at too, since it may have waited for a lock. Judged, `buffer`.
+    pub const READS_BEFORE_PAUSE: usize = 8;
+    /// Misses that pay for a load. Derived: 2% more reads.
+    pub const MISSES_PER_LOAD: f64 = 50.0;
+    /// The same for reads that were served. Derived: a query pays for its looks within its first 256.
+    pub const PREFETCH_HITS_PER_LOAD: f64 = 4.0;
+    /// Loads that a user may have before paying. More starts more queries at once, and costs more at first. Judged, `buffer`.
+    pub const MAX_DEBT: f64 = 4.0 * LOOKS as f64;
+    /// Latest leaves among which two must be siblings for a scan. Derived: the evidence for a guess.
+    pub const SCANNED_LEAVES: usize = 4;
+    /// Leaves of one tree that are tried as the outer side. More takes longer. Judged, `mariadb`.
+    pub const OUTER_LEAVES: usize = 2;
 }
 
 /// Walks through folders.

@@ -37,6 +37,8 @@ struct Run {
     gap: i64,
     bytes: u64,
     count: u64,
+    /// The kernel does not read ahead of them.
+    direct: bool,
 }
 
 impl Run {
@@ -45,7 +47,7 @@ impl Run {
     }
 
     fn jumps(&self) -> u64 {
-        if (0..PAGE_BYTES as i64).contains(&self.gap) { 0 } else { self.count }
+        if (0..PAGE_BYTES as i64).contains(&self.gap) && !self.direct { 0 } else { self.count }
     }
 }
 
@@ -92,12 +94,13 @@ impl Steps {
         self.filled != 0 || !self.gaps.is_empty() && self.is_unchecked()
     }
 
-    fn add(&mut self, access: &Access) {
+    fn add(&mut self, access: &Access, direct: bool) {
         let Some(end) = self.end.replace(access.bytes.end) else { return };
         let gap = access.bytes.start.wrapping_sub(end) as i64;
-        let step = Run { gap, bytes: access.bytes.end - access.bytes.start, count: 1 };
+        let step = Run { gap, bytes: access.bytes.end - access.bytes.start, count: 1, direct };
         // The probes join small sequential reads into one.
-        let joined = |run: &Run| (gap, run.gap) == (0, 0) && step.bytes.is_multiple_of(run.bytes);
+        let joined =
+            |run: &Run| !direct && (gap, run.gap) == (0, 0) && step.bytes.is_multiple_of(run.bytes);
         match self.runs.back_mut().filter(|run| run.same_step(&step) || joined(run)) {
             Some(run) => run.count += step.bytes / run.bytes,
             None => {
@@ -189,7 +192,7 @@ impl Source for Patterns {
                 context.files,
             );
         }
-        steps.add(access);
+        steps.add(access, context.files.is_direct(access.file));
         if steps.is_part_of_a_scan() {
             return context.guesses.withdraw(SourceKind::Pattern, access);
         }

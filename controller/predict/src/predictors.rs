@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 
-use tip_engine::{Extent, Nanos, UserFile};
+use tip_engine::{Extent, Nanos};
 
-use crate::access::{Access, PathWait, ReadOutcome};
-use crate::advice::{Advice, Audience, GuessId};
+use crate::access::{Access, PathWait, ReadOutcome, Thread};
+use crate::advice::{Advice, Audience, GuessId, Origin};
 use crate::guess::Guesses;
 use crate::history::History;
 use crate::params::reader::*;
@@ -20,7 +20,7 @@ const TIDY_INTERVAL: Nanos = Nanos::millis(100);
 #[derive(Default)]
 struct Reader {
     /// Hits that matter only if a miss follows, newest first.
-    held: VecDeque<Access>,
+    held: VecDeque<(Access, Thread)>,
     runs: VecDeque<Run>,
 }
 
@@ -97,6 +97,17 @@ impl Predictors {
 
     /// Hears of a read.
     pub fn observe(&mut self, now: Nanos, files: &mut dyn FileView, access: Access) {
+        self.observe_in(Thread { id: access.pid, after_pause: false }, now, files, access);
+    }
+
+    /// The same, for a process that may have several threads.
+    pub fn observe_in(
+        &mut self,
+        thread: Thread,
+        now: Nanos,
+        files: &mut dyn FileView,
+        access: Access,
+    ) {
         if access.bytes.is_empty() {
             return;
         }
@@ -105,17 +116,23 @@ impl Predictors {
         let hears = |kind: SourceKind, all: bool| {
             !is_off((off, later_off), kind) && kind.about().hears_all == all
         };
-        let mut context = Context { now, files, guesses, jump: false, foreseen: None };
-        for (_, source) in sources.iter_mut().filter(|(kind, _)| hears(*kind, true)) {
+        let (direct, mut context) =
+            (files.is_direct(access.file), Context::new(now, files, guesses));
+        // Those sources keep pages cached.
+        for (_, source) in sources.iter_mut().filter(|(kind, _)| hears(*kind, true) && !direct) {
             source.observe(&access, &mut context);
         }
         let reader = readers.touch(now, access.pid, Reader::default);
         if !access.is_cold() && !context.guesses.is_open_for(access.pid) {
-            return push_newest(&mut reader.held, HELD_HITS, access);
+            return push_newest(&mut reader.held, HELD_HITS, (access, thread));
         }
-        for access in std::mem::take(&mut reader.held).into_iter().rev().chain([access]) {
-            context.jump = reader.is_jump(&access);
-            context.foreseen = context.guesses.follow(now, context.files, &access, context.jump);
+        for (access, thread) in
+            std::mem::take(&mut reader.held).into_iter().rev().chain([(access, thread)])
+        {
+            context.thread = thread;
+            context.jump = reader.is_jump(&access) || context.files.is_direct(access.file);
+            context.foreseen =
+                context.guesses.follow(now, context.files, (&access, thread.id), context.jump);
             for (_, source) in sources.iter_mut().filter(|(kind, _)| hears(*kind, false)) {
                 source.observe(&access, &mut context);
             }
@@ -128,8 +145,7 @@ impl Predictors {
     /// Hears of a wait for a folder or an inode.
     pub fn observe_wait(&mut self, now: Nanos, files: &mut dyn FileView, wait: &PathWait) {
         files.act_for(wait.pid);
-        let mut context =
-            Context { now, files, guesses: &mut self.guesses, jump: false, foreseen: None };
+        let mut context = Context::new(now, files, &mut self.guesses);
         let sources = self
             .sources
             .iter_mut()
@@ -137,14 +153,13 @@ impl Predictors {
         sources.for_each(|(_, source)| source.observe_wait(wait, &mut context));
     }
 
-    /// The source of a guess, and the user and file that it is about, unless it has ended.
-    pub fn origin_of(&self, id: GuessId, audience: Audience) -> Option<(SourceKind, UserFile)> {
+    /// Where a guess comes from, unless it has ended.
+    pub fn origin_of(&self, id: GuessId, audience: Audience) -> Option<Origin> {
         match audience {
             Audience::Process(pid) => self.guesses.origin_of(pid, id),
-            Audience::Loop { file, .. } => self
-                .sources
-                .iter()
-                .find_map(|(kind, source)| Some((*kind, source.reader_of(file)?))),
+            Audience::Loop { file, .. } => self.sources.iter().find_map(|(kind, source)| {
+                Some(Origin { kind: *kind, reader: source.reader_of(file)?, thread: None })
+            }),
         }
     }
 
@@ -154,14 +169,12 @@ impl Predictors {
             self.tidy_at = now + TIDY_INTERVAL;
             self.guesses.expire(now);
             self.readers.expire(now, READER_IDLE);
-            let guesses = &mut self.guesses;
-            let mut context = Context { now, files, guesses, jump: false, foreseen: None };
+            let mut context = Context::new(now, files, &mut self.guesses);
             self.sources.iter_mut().for_each(|(_, source)| source.tidy(&mut context));
             self.history.tidy(&mut context);
         }
         self.guesses.refill(now, files);
-        let mut context =
-            Context { now, files, guesses: &mut self.guesses, jump: false, foreseen: None };
+        let mut context = Context::new(now, files, &mut self.guesses);
         self.sources.iter_mut().for_each(|(_, source)| source.advance(&mut context));
         std::mem::take(&mut self.guesses.advice)
     }

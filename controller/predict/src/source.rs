@@ -3,7 +3,8 @@
 use tip_engine::{FileId, Nanos, UserFile};
 
 use crate::SourceKind;
-use crate::access::{Access, PathWait, ReadOutcome};
+use crate::access::{Access, PathWait, ReadOutcome, Thread};
+use crate::advice::Origin;
 use crate::guess::{Guesses, Topic, Walk};
 use crate::view::FileView;
 
@@ -17,6 +18,8 @@ pub(crate) struct About {
     pub min_matches: u32,
     /// It hears of each read at once. Others hear of hits only if a miss follows or a guess is open.
     pub hears_all: bool,
+    /// Its guesses are each about one thread, and others' reads do not count against them.
+    pub by_thread: bool,
     /// `None` for the history, which its owner must be able to save.
     pub new: Option<fn() -> Box<dyn Source>>,
 }
@@ -28,7 +31,14 @@ impl About {
         action: &'static str,
     ) -> Self {
         let min_matches = crate::params::guess::MIN_MATCHES;
-        Self { name, action, min_matches, hears_all: false, new: Some(|| Box::new(S::default())) }
+        Self {
+            name,
+            action,
+            min_matches,
+            hears_all: false,
+            by_thread: false,
+            new: Some(|| Box::new(S::default())),
+        }
     }
 }
 
@@ -37,6 +47,7 @@ pub(crate) struct Context<'a> {
     pub now: Nanos,
     pub files: &'a mut dyn FileView,
     pub guesses: &'a mut Guesses,
+    pub thread: Thread,
     /// The read does not continue an earlier one. Those that do are no evidence for anything,
     /// since the kernel reads ahead of them.
     pub jump: bool,
@@ -44,7 +55,20 @@ pub(crate) struct Context<'a> {
     pub foreseen: Option<SourceKind>,
 }
 
-impl Context<'_> {
+impl<'a> Context<'a> {
+    /// For work that is about no read.
+    pub fn new(now: Nanos, files: &'a mut dyn FileView, guesses: &'a mut Guesses) -> Self {
+        Self { now, files, guesses, thread: Thread::default(), jump: false, foreseen: None }
+    }
+
+    fn origin(&self, kind: SourceKind, access: &Access) -> Origin {
+        Origin {
+            kind,
+            reader: access.reader(),
+            thread: kind.about().by_thread.then_some(self.thread.id),
+        }
+    }
+
     /// Offers a guess at the reads that will follow `access`, with which `evidence` reads agree.
     pub fn propose(
         &mut self,
@@ -53,7 +77,8 @@ impl Context<'_> {
         evidence: f64,
         walk: impl Walk + 'static,
     ) {
-        self.guesses.start(self.now, self.files, (kind, None), access, evidence, Box::new(walk));
+        let about = (self.origin(kind, access), None);
+        self.guesses.start(self.now, self.files, about, access.pid, evidence, Box::new(walk));
     }
 
     /// The same, in place of any guess about the process that has this topic.
@@ -65,14 +90,8 @@ impl Context<'_> {
         evidence: f64,
         walk: impl Walk + 'static,
     ) {
-        self.guesses.start(
-            self.now,
-            self.files,
-            (kind, Some(topic)),
-            access,
-            evidence,
-            Box::new(walk),
-        );
+        let about = (self.origin(kind, access), Some(topic));
+        self.guesses.start(self.now, self.files, about, access.pid, evidence, Box::new(walk));
     }
 
     /// Whether a reader has had to wait for a read that a guess from this source might have fetched.

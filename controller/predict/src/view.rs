@@ -141,6 +141,13 @@ pub trait FileView {
     fn will_be_loaded(&self, _file: FileId) -> bool {
         false
     }
+    /// Whether that process reads a file past the page cache. Then only pages that have been loaded can
+    /// be seen, and the kernel does not read ahead.
+    fn is_direct(&self, _file: FileId) -> bool {
+        false
+    }
+    /// Hears that a user reads a table whose pages cannot be parsed.
+    fn note_opaque(&mut self, _uid: u32, _file: FileId) {}
     /// Hears that a user looks up keys in a file whose order cannot be worked out.
     fn note_unordered(&mut self, _uid: u32, _file: FileId) {}
 }

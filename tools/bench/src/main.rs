@@ -1,5 +1,6 @@
 //! Runs real programs cold, with and without tip, and prints tables in Markdown.
 
+mod buffer;
 mod caching;
 mod choice;
 mod costs;
@@ -10,6 +11,7 @@ mod harm;
 mod helper;
 mod inferred;
 mod keys;
+mod mariadb;
 mod oracle;
 mod order;
 mod picture;
@@ -66,6 +68,12 @@ enum Part {
     Keys,
     /// tar, grep -r, rsync, du and git status, under the daemon alone
     Walks,
+    /// InnoDB's scans, joins and off-page values, through the page cache. TIP_MYSQLD may name MySQL's server
+    Mariadb,
+    /// MariaDB and fio with O_DIRECT, on dm-tip's buffer
+    Buffer,
+    #[value(hide = true)]
+    BufferInGuest,
     /// Strides and repeating steps
     Patterns,
     /// The range queries on faster disks
@@ -129,7 +137,7 @@ enum Part {
 /// Measures tip against baselines in the same run. Needs root
 ///
 /// TIP_BENCH_ROWS and TIP_BENCH_COLUMNS may list words, of which a row's or a column's name must have one.
-/// TIP_BENCH_DISKS may list hdd, ssd and own, and TIP_BENCH_RUNS sets the runs in a median.
+/// TIP_BENCH_DISKS may list hdd, ssd, own and slow, and TIP_BENCH_RUNS sets the runs in a median.
 #[derive(Parser)]
 struct Options {
     /// What to measure [default: everything]
@@ -156,6 +164,7 @@ fn main() -> Result<()> {
                     | Part::Soak
                     | Part::Picture
                     | Part::InGuest
+                    | Part::BufferInGuest
                     | Part::PressureInGuest
                     | Part::HelperInGuest
                     | Part::SystemCallsInside
@@ -194,6 +203,8 @@ fn main() -> Result<()> {
             Part::Join => inferred::join(),
             Part::Keys => keys::measure(),
             Part::Walks => walks::measure(&mut Stage::emulated()?),
+            Part::Mariadb => mariadb::measure(),
+            Part::BufferInGuest => buffer::inside(),
             Part::Patterns => inferred::patterns(),
             Part::Media => inferred::media(),
             Part::Harm => harm::measure(),
@@ -209,10 +220,11 @@ fn main() -> Result<()> {
             Part::Rules => sources::rules(),
             Part::Mpi => sources::mpi(),
             Part::Caching => caching::measure(),
-            Part::Striper | Part::Pressure | Part::Helper => {
+            Part::Striper | Part::Pressure | Part::Helper | Part::Buffer => {
                 let measure = match part {
                     Part::Striper => striper::measure,
                     Part::Pressure => pressure::measure,
+                    Part::Buffer => buffer::measure,
                     _ => |guest| striper::on_emulated_disks(guest, "helper-in-guest"),
                 };
                 match tip_rig::guest::Guest::new(tip_rig::guest::KERNELS[1]) {

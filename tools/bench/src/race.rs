@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
-use tip_rig::{Daemon, Postgres, built, command, output_of};
+use tip_rig::{Daemon, MariaDb, Postgres, built, command, output_of};
 
 use crate::choice::{is_chosen, runs_in_median};
 use crate::sample::Sample;
@@ -60,6 +60,31 @@ impl Way {
     }
 }
 
+pub trait Server {
+    fn start(&mut self) -> Result<()>;
+    fn stop(&mut self) -> Result<()>;
+}
+
+impl Server for Postgres {
+    fn start(&mut self) -> Result<()> {
+        self.start()
+    }
+
+    fn stop(&mut self) -> Result<()> {
+        self.stop()
+    }
+}
+
+impl Server for MariaDb {
+    fn start(&mut self) -> Result<()> {
+        self.start()
+    }
+
+    fn stop(&mut self) -> Result<()> {
+        self.stop(Signal::SIGTERM)
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Case<'a> {
     pub name: String,
@@ -76,7 +101,7 @@ pub struct Case<'a> {
     /// Its other flags.
     pub run_flags: Vec<OsString>,
     /// A server that is started for each run.
-    pub server: Option<&'a RefCell<Postgres>>,
+    pub server: Option<&'a RefCell<dyn Server>>,
     /// A command that fills the server's own cache before the run.
     pub warm_up: Option<Vec<OsString>>,
     /// What that command read stays in the page cache too.

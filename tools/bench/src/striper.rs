@@ -3,12 +3,13 @@
 use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use tip_rig::guest::Guest;
+use tip_rig::guest::{Guest, SHARE};
 use tip_rig::{FileSystem, Media, Rig, reads, shell};
 
 use crate::sample::Sample;
@@ -16,6 +17,7 @@ use crate::table::Table;
 
 const DISKS: [&str; 4] = ["vda", "vdb", "vdc", "vdd"];
 const DISK_BYTES: u64 = 512 << 20;
+const SLOWDOWN_REQUEST: &str = "slowdown";
 const FLOOD: usize = 2000;
 const TARGETS: [&str; 2] = ["striped", "tip"];
 
@@ -37,7 +39,28 @@ pub fn on_emulated_disks(mut guest: Guest, part: &str) -> Result<String> {
         rigs.push(rig);
     }
     guest.uncached = true;
-    guest.run(&[std::env::current_exe()?.into(), part.into()])
+    let (words, request) =
+        ([std::env::current_exe()?.into(), part.into()], guest.share().join(SLOWDOWN_REQUEST));
+    std::thread::scope(|scope| {
+        let running = scope.spawn(|| guest.run(&words));
+        while !running.is_finished() {
+            if let Ok(times) = std::fs::read_to_string(&request).unwrap_or_default().trim().parse()
+            {
+                rigs.iter_mut().try_for_each(|rig| rig.slow_down(times))?;
+                std::fs::remove_file(&request)?;
+            }
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        running.join().expect("it does not panic")
+    })
+}
+
+/// In such a guest, has each request take so many times a hard disk's time, or with 0 none.
+pub fn set_slowdown(times: u8) -> Result<()> {
+    let request = Path::new(SHARE).join(SLOWDOWN_REQUEST);
+    std::fs::write(&request, format!("{times}\n"))?;
+    tip_rig::eventually(|| request.exists(), |waiting| !waiting);
+    Ok(())
 }
 
 /// Runs `work` on a new device, with its pages in a random order.

@@ -62,12 +62,14 @@ pub(crate) struct Array {
     media: Media,
     disks: Vec<Disk>,
     pub traffic: Traffic,
+    /// Times the media's own that each request takes.
+    pub slowdown: u32,
 }
 
 impl Array {
     pub fn new(disks: usize, media: Media) -> Self {
         let disks = vec![Disk { head: 0, free_at: Instant::now() }; disks];
-        Self { media, disks, traffic: Traffic::default() }
+        Self { media, disks, traffic: Traffic::default(), slowdown: 1 }
     }
 
     /// Queues a request on its disks, and returns when the last of them is done.
@@ -78,7 +80,8 @@ impl Array {
             let bytes = (STRIPE_BYTES - within).min(end - offset);
             let place = stripe / count * STRIPE_BYTES + within;
             let disk = &mut self.disks[(stripe % count) as usize];
-            let service = self.media.service(place.abs_diff(disk.head) * count, bytes);
+            let service =
+                self.slowdown * self.media.service(place.abs_diff(disk.head) * count, bytes);
             *disk = Disk { head: place + bytes, free_at: disk.free_at.max(now) + service };
             done = done.max(disk.free_at);
             offset += bytes;

@@ -18,7 +18,7 @@ pub const KERNELS: [&str; 2] = ["6.1", "6.12"];
 /// Where the guest finds [`Guest::share`].
 pub const SHARE: &str = "/run/share";
 /// A guest that runs for longer has hung.
-const LIMIT: Duration = Duration::from_secs(900);
+const LIMIT: Duration = Duration::from_secs(2400);
 const ALARMS: [&str; 5] = ["WARNING:", "BUG:", "Oops", "blocked for more than", "Kernel panic"];
 
 /// A machine that can be booted several times.
@@ -113,14 +113,18 @@ impl Guest {
     /// Boots, runs a command as root, and returns what it printed. A kernel warning is a failure.
     pub fn run(&self, command: &[OsString]) -> Result<String> {
         let words: Vec<_> = command.iter().map(quoted).collect();
+        let chosen = std::env::vars().filter(|(name, _)| name.starts_with("TIP_BENCH_"));
+        let chosen: Vec<_> =
+            chosen.map(|(name, value)| quoted(&format!("{name}={value}").into())).collect();
         let start = format!(
             "export PATH=/usr/sbin:/usr/bin TMPDIR=/run/tmp HOME=/run/tmp TIP_GUEST=1 DM_DISABLE_UDEV=1
             export LVM_SYSTEM_DIR=/run/lvm TIP_RECORDS={SHARE}/records MODPROBE_OPTIONS={}
             mkdir -p /run/tmp; cd /run/tmp
-            {} >{SHARE}/output 2>&1 </dev/null
+            env {} {} >{SHARE}/output 2>&1 </dev/null
             echo $? >{SHARE}/status
             echo b >/proc/sysrq-trigger\n",
             quoted(&format!("-d {}", self.kernel.display()).into()),
+            chosen.join(" "),
             words.join(" ")
         );
         fs::write(self.share().join("start"), start)?;

@@ -92,6 +92,11 @@ impl Rig {
         self.ask(&format!("disks {count} {}", name_of(&media))).map(drop)
     }
 
+    /// Has each request take so many times as long, until the disks are next set.
+    pub fn slow_down(&mut self, times: u8) -> Result<()> {
+        self.ask(&format!("slowdown {times}")).map(drop)
+    }
+
     /// Remounts the array with nothing cached, and sets its disks. No file may be open.
     pub fn cold(&mut self, count: usize, media: Media) -> Result<()> {
         self.set_disks(1, Media::Instant)?;

@@ -70,7 +70,7 @@ pub fn parse(line: &str) -> Result<Read> {
 }
 
 /// Marks the reads of this thread, and of those that it starts, as prefetches for dm-tip.
-fn tag_as_prefetch() {
+pub fn tag_as_prefetch() {
     // SAFETY: the call takes only integers.
     unsafe { nix::libc::syscall(nix::libc::SYS_ioprio_set, 1, 0, tip_dm::PREFETCH_PRIORITY) };
 }

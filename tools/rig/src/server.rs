@@ -14,7 +14,7 @@ use crate::volume::{FileSystem, Volume};
 
 /// Mounts an emulated disk array and prints its folder. Needs root.
 ///
-/// It reads commands from standard input: `disks COUNT MEDIA`, `cold`, `readahead KB` and
+/// It reads commands from standard input: `disks COUNT MEDIA`, `slowdown TIMES`, `cold`, `readahead KB` and
 /// `traffic`. At the end of the input, or on Ctrl-C, it removes the array with its files.
 #[derive(clap::Parser)]
 pub struct Options {
@@ -70,13 +70,16 @@ fn obey(line: &str, volume: &Volume, array: &Mutex<Array>) -> Result<String> {
             let media = Media::from_str(media, true).map_err(|error| anyhow!(error))?;
             *array() = Array::new(disk_count(count)?, media);
         }
+        ["slowdown", times] => array().slowdown = times.parse::<u8>()?.into(),
         ["cold"] => volume.remount()?,
         ["readahead", kilobytes] => volume.set_readahead(kilobytes.parse()?)?,
         ["traffic"] => {
             let traffic = std::mem::take(&mut array().traffic);
             return Ok(format!("{} {}", traffic.reads, traffic.bytes));
         }
-        _ => bail!("the commands are: disks COUNT MEDIA, cold, readahead KB, traffic"),
+        _ => bail!(
+            "the commands are: disks COUNT MEDIA, slowdown TIMES, cold, readahead KB, traffic"
+        ),
     }
     Ok(String::new())
 }

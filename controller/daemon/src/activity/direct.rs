@@ -1,13 +1,13 @@
-//! The programs that read with `O_DIRECT`. They go past the page cache, so tip can only say so.
+//! The programs that read with `O_DIRECT` from a device that has no buffer. tip can only say so.
 
-use std::ffi::OsStr;
-
+use tip_ebpf::Access;
 use tip_engine::Nanos;
 
 use crate::status::{DirectReader, Viewer};
 use crate::text::printable;
 
 const MAX_PROGRAMS: usize = 16;
+const NOTED_EACH: Nanos = Nanos::millis(1000);
 const REMEMBERED_FOR: Nanos = Nanos::millis(3_600_000);
 
 /// One process of each name, the most recent first.
@@ -30,11 +30,22 @@ pub fn remedy(name: &str) -> &'static str {
 }
 
 impl DirectReaders {
-    pub fn note(&mut self, now: Nanos, pid: u32, uid: u32, name: impl AsRef<OsStr>) {
+    pub fn note(&mut self, now: Nanos, &Access { pid, uid, name, .. }: &Access, remedy: &str) {
+        if self.0.iter().any(|(reader, seen)| reader.pid == pid && now - *seen < NOTED_EACH) {
+            return;
+        }
         let name = printable(name);
         self.0.retain(|(reader, _)| (&reader.name, reader.uid) != (&name, uid));
         self.0.truncate(MAX_PROGRAMS - 1);
-        self.0.insert(0, (DirectReader { pid, uid, remedy: remedy(&name).into(), name }, now));
+        self.0.insert(0, (DirectReader { pid, uid, remedy: remedy.into(), name }, now));
+    }
+
+    /// Forgets a program whose device has got a buffer.
+    pub fn forget(&mut self, access: &Access) {
+        if !self.0.is_empty() {
+            let name = printable(access.name);
+            self.0.retain(|(reader, _)| (&reader.name, reader.uid) != (&name, access.uid));
+        }
     }
 
     pub fn recent(&self, now: Nanos, viewer: Viewer) -> Vec<DirectReader> {

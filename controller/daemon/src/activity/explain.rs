@@ -22,6 +22,16 @@ const EXCESS: (f64, u64) = (8.0, 1024);
 /// What the predictors have noted explains a program's waiting for this long.
 const NOTE_LIFE: Nanos = Nanos::millis(5000);
 
+const DIRECT: &str = "O_DIRECT goes past the page cache, and the device has no buffer";
+
+/// What is known of the files that a program waits for most.
+struct Files {
+    outlook: Option<Outlook>,
+    unordered: bool,
+    opaque: bool,
+    direct: bool,
+}
+
 /// Why tip does nothing.
 struct Reason {
     code: &'static str,
@@ -45,7 +55,7 @@ fn direct(reader: DirectReader) -> Explanation {
         pid,
         pattern: "direct".into(),
         reason: Some("direct".into()),
-        action: "does nothing: O_DIRECT goes past the page cache".into(),
+        action: format!("does nothing: {DIRECT}"),
         remedy: Some(remedy),
         ..Explanation::default()
     }
@@ -75,8 +85,17 @@ pub(super) fn all(activities: &Activities, shared: &Shared, viewer: Viewer) -> V
     let busy = busy.into_iter().take(READERS);
     let busy =
         busy.map(|((_, name), (entry, program))| one(activities, shared, *name, entry, program));
-    busy.chain(activities.direct_readers.recent(shared.now, viewer).into_iter().map(direct))
-        .collect()
+    let mut all: Vec<_> = busy.collect();
+    for reader in activities.direct_readers.recent(shared.now, viewer) {
+        let is_it = |one: &&mut Explanation| {
+            (&one.name, one.uid, &*one.pattern) == (&reader.name, reader.uid, "direct")
+        };
+        match all.iter_mut().find(is_it) {
+            Some(busy) => busy.remedy = Some(reader.remedy),
+            None => all.push(direct(reader)),
+        }
+    }
+    all
 }
 
 fn one(
@@ -98,11 +117,12 @@ fn one(
         (Pattern::InOrder, "in_order"),
         (Pattern::ManyFiles, "many_files"),
         (Pattern::Metadata, "metadata"),
+        (Pattern::Direct, "direct"),
     ];
     let needed = |pattern: Pattern| entry.recent.needed[pattern as usize];
     let (pattern, code) = (patterns.into_iter())
         .max_by(|one, other| needed(one.0).total_cmp(&needed(other.0)))
-        .expect("there are four");
+        .expect("there are five");
     let outlook = files
         .first()
         .and_then(|((_, file), _)| shared.engine.outlook(UserFile { uid, file: *file }));
@@ -113,7 +133,10 @@ fn one(
         files.iter().take(FILES).any(|(_, (_, file))| file.unordered_at.is_some_and(is_recent));
     let is_walking = pattern == Pattern::Metadata && program.walked_at.is_some_and(is_recent);
     let serving = serving.or(is_walking.then_some(SourceKind::Directory.name()));
-    let verdict = verdict_on(shared, pattern, serving, outlook, unordered);
+    let (opaque, direct) =
+        files.first().map(|(_, (_, file))| (file.is_opaque, file.is_direct)).unwrap_or_default();
+    let verdict =
+        verdict_on(shared, pattern, serving, Files { outlook, unordered, opaque, direct });
     let capped = shared.mode.max_prefetch_rate.filter(|_| shared.engine.is_rationed());
     let capped = capped.map(|rate| {
         format!("raising max_prefetch_rate, which holds tip to {} a second", ByteSize(rate))
@@ -142,13 +165,12 @@ fn one(
     }
 }
 
-/// The source that serves a reader. `outlook` is for the file that it waits for most.
+/// The source that serves a reader.
 fn verdict_on(
     shared: &Shared,
     pattern: Pattern,
     serving: Option<&'static str>,
-    outlook: Option<Outlook>,
-    unordered: bool,
+    Files { outlook, unordered, opaque, direct }: Files,
 ) -> Result<&'static str, Reason> {
     const DISCLOSE: &str = "running it under `tip run --speculate`";
     let fitting = match pattern {
@@ -158,11 +180,28 @@ fn verdict_on(
     };
     let size = |pages| ByteSize(pages * PAGE_BYTES);
     match (serving, outlook) {
+        _ if pattern == Pattern::Direct => reason("direct", DIRECT, ""),
         _ if shared.mode.observe => {
             reason("observing", "the daemon only observes", "running the daemon without `observe`")
         }
         _ if shared.mode.paused => reason("paused", "the daemon is paused", "`tip resume`"),
         (Some(source), _) => Ok(source),
+        (_, Some(Outlook::Loading(source))) if pattern != Pattern::Metadata => Ok(source.name()),
+        _ if unordered && pattern == Pattern::Scattered => reason(
+            "key_order",
+            "it looks up keys in an order that tip cannot compare, so a join cannot be followed",
+            "an ascending index on integers, uuids or text in bytewise order (COLLATE \"C\" in PostgreSQL), if this is a join",
+        ),
+        _ if opaque => reason(
+            "opaque",
+            "its InnoDB table is compressed, encrypted or in the REDUNDANT format, so its indexes cannot be followed",
+            "ROW_FORMAT=DYNAMIC, with any encryption below the file system",
+        ),
+        _ if direct => reason(
+            "no_pattern",
+            "its direct reads follow no pattern that tip knows",
+            "hints from the program",
+        ),
         _ if shared.mode.is_off(fitting) => reason(
             "switched_off",
             format!("the source `{fitting}` is switched off"),
@@ -173,7 +212,6 @@ fn verdict_on(
             "it has not gone through enough folders in an order that tip knows",
             DISCLOSE,
         ),
-        (_, Some(Outlook::Loading(source))) => Ok(source.name()),
         _ if pattern == Pattern::InOrder => {
             reason("in_order", "the kernel's readahead is about as fast as the disks allow", "")
         }
@@ -181,11 +219,6 @@ fn verdict_on(
             "too_few_misses",
             "loading these files' folders would take longer than it has waited, or more memory than is spare",
             DISCLOSE,
-        ),
-        _ if unordered => reason(
-            "key_order",
-            "it looks up keys in an order that tip cannot compare, so a join cannot be followed",
-            "an ascending index on integers, uuids or text in bytewise order (COLLATE \"C\" in PostgreSQL), if this is a join",
         ),
         (_, Some(Outlook::NoRoom { needed, room })) => reason(
             "no_room",

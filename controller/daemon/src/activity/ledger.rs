@@ -24,6 +24,8 @@ pub(super) enum Pattern {
     /// It was the first in its file.
     ManyFiles,
     Metadata,
+    /// It went past the page cache, to a device with no buffer.
+    Direct,
 }
 
 /// Amounts that are halved at each upkeep.
@@ -31,7 +33,7 @@ pub(super) enum Pattern {
 pub(super) struct Recent {
     bytes: f64,
     /// The seconds that were waited, or would have been without tip, by [`Pattern`].
-    pub needed: [f64; 4],
+    pub needed: [f64; 5],
     /// The part of those for reads that tip had fetched.
     pub served: f64,
 }
@@ -70,6 +72,10 @@ pub(super) struct File {
     pub end: Option<u64>,
     /// When it was last found to have keys that the predictors cannot compare.
     pub unordered_at: Option<Nanos>,
+    /// Its pages are compressed or encrypted.
+    pub is_opaque: bool,
+    /// Its latest read went past the page cache.
+    pub is_direct: bool,
     /// While tip fetched nothing: the pages that came into the cache, and those that were wanted.
     pub readahead: (u64, u64),
 }

@@ -24,6 +24,7 @@ use ledger::{File, Ledger, Pattern, Program};
 use shadow::Shadow;
 
 /// What the engine had to do with a read.
+#[derive(Default)]
 pub(crate) struct Help {
     /// Whose stream had foreseen it.
     pub source: Option<SourceId>,
@@ -107,7 +108,9 @@ impl Activities {
         let mut share = Activity { pid, uid, stall_seconds: stall, ..Activity::default() };
         *(if read.missed { &mut share.miss_bytes } else { &mut share.prefetch_hit_bytes }) =
             extent.pages * PAGE_BYTES;
-        if read.stall > Read::UNTIMED {
+        // The probes add those up.
+        let is_unbuffered = access.direct && arrays.buffer_of(device).is_none();
+        if read.stall > Read::UNTIMED && !is_unbuffered {
             self.stall_times.add(stall);
         }
         let is_delayed = read.missed && pattern != Pattern::InOrder;
@@ -130,7 +133,14 @@ impl Activities {
             self.savings.avoidable_seconds += share.avoidable_seconds;
         }
         let needed = stall + share.saved_seconds;
-        let pattern = if help.response.in_scan { Pattern::InOrder } else { pattern };
+        let mut pattern = if help.response.in_scan { Pattern::InOrder } else { pattern };
+        if is_unbuffered {
+            pattern = Pattern::Direct;
+            self.savings.unbuffered_stall_seconds += stall;
+            self.direct_readers.note(now, access, arrays.remedy_for(device));
+        } else if access.direct {
+            self.direct_readers.forget(access);
+        }
         let (entry, program) = self.programs.entry((uid, name));
         entry.add(now, &share, pattern, needed);
         let source = help.response.source.map(LoadSource::id).or(help.source);
@@ -138,6 +148,7 @@ impl Activities {
         let (entry, file) = self.files.entry((uid, extent.file));
         entry.add(now, &share, pattern, needed);
         (file.program, file.size) = (Some(name), access.size.unwrap_or(file.size));
+        file.is_direct = access.direct;
         file.place = file.place.take().or_else(|| shared.names.get(extent.file));
     }
 
@@ -146,15 +157,14 @@ impl Activities {
             Note::Unordered(UserFile { uid, file }) => {
                 self.files.entry((uid, file)).1.unordered_at = Some(now);
             }
+            Note::Opaque(UserFile { uid, file }) => {
+                self.files.entry((uid, file)).1.is_opaque = true;
+            }
             Note::Walking(pid) => {
                 let own = self.programs.0.values_mut().filter(|(entry, _)| entry.totals.pid == pid);
                 own.for_each(|(_, program)| program.walked_at = Some(now));
             }
         }
-    }
-
-    pub fn note_direct(&mut self, now: Nanos, pid: u32, uid: u32, name: ProcessName) {
-        self.direct_readers.note(now, pid, uid, name);
     }
 
     pub fn direct_readers(&self, now: Nanos, viewer: Viewer) -> Vec<DirectReader> {

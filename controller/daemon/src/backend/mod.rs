@@ -1,7 +1,10 @@
 //! Carries out the engine's commands. Each kind of cache that tip can drive is one [`Backend`].
 
+pub(crate) mod buffer;
 mod dry_run;
+mod open_files;
 pub(crate) mod page_cache;
+mod tag;
 
 use std::sync::Arc;
 

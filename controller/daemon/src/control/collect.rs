@@ -14,8 +14,8 @@ use crate::paths::roots;
 use crate::shared::Shared;
 use crate::sources;
 use crate::status::{
-    Array, Cache, CurvePoint, Device, HintCounts, Memory, Model, Process, Reads, Source, Status,
-    Viewer,
+    Array, Buffer, Cache, CurvePoint, Device, HintCounts, Memory, Model, Process, Reads, Source,
+    Status, Viewer,
 };
 use crate::warm::Warm;
 
@@ -166,6 +166,11 @@ impl Parts<'_> {
             },
             devices: devices.collect(),
             arrays: arrays.collect(),
+            buffers: self
+                .arrays
+                .buffers()
+                .map(|(device, counts)| Buffer { device: device_name(device), counts })
+                .collect(),
             arrays_seen_seconds: self.arrays.seen_at().seconds(),
             lost_events: counters.lost_events,
             unexamined_reads: guesses.map_or(0, |guesses| guesses.dropped()),

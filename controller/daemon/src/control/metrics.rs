@@ -1,6 +1,7 @@
 //! The status in Prometheus's text format. Names are only ever added; `docs/metrics.md` lists them.
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder, proto};
+use tip_dm::buffer::BufferStats;
 use tip_dm::{DiskStats, Layout, Queue};
 
 use crate::status::{Device, Histogram, Memory, Source, Status};
@@ -179,6 +180,18 @@ pub(super) fn render(status: &Status) -> String {
     by_queue("member_promoted_total", "Prefetches that left early for a waiting reader", |q| q.promoted);
     by_queue("member_expired_total", "Prefetches that left at their deadline", |q| q.expired);
     by_queue("member_failed_total", "Errors", |q| q.failed);
+    let by_buffer = |name, help, field: fn(BufferStats) -> u64| {
+        page.counts(name, help, "device", &status.buffers.iter().map(|b| (&*b.device, field(b.counts))).collect::<Vec<_>>());
+    };
+    by_buffer("buffer_size_bytes", "The bound on dm-tip's buffer for direct readers", |b| b.size_bytes);
+    by_buffer("buffer_used_bytes", "What it holds now", |b| b.used_bytes);
+    by_buffer("buffer_filled_bytes_total", "Prefetches that it has taken", |b| b.filled_bytes);
+    by_buffer("buffer_refused_bytes_total", "Those that found no room", |b| b.refused_bytes);
+    by_buffer("buffer_hit_bytes_total", "Reads that it has answered", |b| b.hit_bytes);
+    by_buffer("buffer_wasted_bytes_total", "Dropped unread, for room or for age", |b| b.wasted_bytes);
+    by_buffer("buffer_invalidated_bytes_total", "Dropped unread for a write, an error or a suspend", |b| b.invalidated_bytes);
+    by_buffer("buffer_reclaimed_bytes_total", "Dropped unread for lack of memory", |b| b.reclaimed_bytes);
+    page.value("unbuffered_stall_seconds_total", "Time that programs waited for direct reads from devices with no buffer", Some(status.savings.unbuffered_stall_seconds));
     let mut families = page.0.gather();
     families.push(histogram("stall_duration_seconds", "How long programs' waits for data were", &status.stall_times));
     TextEncoder::new().encode_to_string(&families).expect("a string can be written to")

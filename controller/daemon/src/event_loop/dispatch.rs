@@ -7,6 +7,7 @@ use tip_engine::{Extent, Load, Prefetch};
 
 use crate::activity::Activities;
 use crate::arrays::Arrays;
+use crate::backend::buffer::Buffer;
 use crate::backend::page_cache::PageCache;
 use crate::backend::{Backend, Completion, DryRun, Loads, Prefetches, Victims};
 use crate::params::completion::QUICK_DISK_SECONDS;
@@ -17,12 +18,13 @@ const JOB_REQUESTS: usize = 256;
 
 pub(super) struct Dispatcher {
     page_cache: PageCache,
+    buffer: Buffer,
     evicted_pages: u64,
 }
 
 impl Dispatcher {
-    pub fn new(page_cache: PageCache) -> Self {
-        Self { page_cache, evicted_pages: 0 }
+    pub fn new(page_cache: PageCache, buffer: Buffer) -> Self {
+        Self { page_cache, buffer, evicted_pages: 0 }
     }
 
     pub fn evicted_pages(&self) -> u64 {
@@ -48,7 +50,13 @@ impl Dispatcher {
         let backend: &mut dyn Backend = if dry { &mut DryRun } else { &mut self.page_cache };
         let mut done = load(backend, shared, arrays, &loads);
         done.extend(evict(backend, shared, &plan.evict));
-        done.extend(prefetch(backend, shared, arrays, &plan.prefetch));
+        let (direct, cached): (Vec<_>, Vec<_>) = plan.prefetch.iter().partition(|one| {
+            shared.memory.is_direct(one.stream)
+                && arrays.buffer_of(one.extent.file.device).is_some()
+        });
+        done.extend(prefetch(backend, shared, arrays, &cached));
+        let backend: &mut dyn Backend = if dry { &mut DryRun } else { &mut self.buffer };
+        done.extend(prefetch(backend, shared, arrays, &direct));
         let has_room = done.iter().any(|one| !matches!(one, Completion::Evicted(..)));
         done.into_iter().for_each(|completion| self.complete(shared, completion));
         has_room

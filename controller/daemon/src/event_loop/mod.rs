@@ -25,6 +25,7 @@ use tip_predict::SourceKind;
 
 use crate::activity::{Activities, Help};
 use crate::arrays::{self, Arrays, Look, Surveys};
+use crate::backend::buffer::Buffer;
 use crate::backend::page_cache::PageCache;
 use crate::config::Settings;
 use crate::control::collect::Parts;
@@ -98,6 +99,7 @@ impl Controller {
         setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
         let memory = MemoryDomains::new(gauge, opener.tracer().is_some());
         let workers = Workers::new(opener.clone(), (threads / 2).clamp(1, OPENING));
+        let buffer = Buffer::new(opener.clone(), sender.map(Message::Completed));
         let page_cache = PageCache::new(
             opener,
             (threads / 2).clamp(1, FETCHING),
@@ -110,7 +112,7 @@ impl Controller {
             learning: None,
             activities: Activities::default(),
             arrays: Arrays::default(),
-            dispatcher: Dispatcher::new(page_cache),
+            dispatcher: Dispatcher::new(page_cache, buffer),
             upkeep: Upkeep::new(workers.clone(), sender.map(Message::Census)),
             pace: Pace::default(),
             workers,
@@ -208,6 +210,7 @@ impl Controller {
         });
         if let Some(tracer) = self.shared.probes.tracer() {
             tracer.set_exact(guessing || self.shared.memory.any_owned(engine));
+            tracer.sum_direct_reads_except(self.arrays.buffers().map(|(device, _)| device));
             tracer.wake_at(sleep.wake_bytes);
             tracer.wake_after_stalls(sleep.wake_stalls);
         }
@@ -224,8 +227,9 @@ impl Controller {
         for _ in 0..DRAIN_BATCHES {
             let Some(ring) = self.shared.probes.ring() else { break };
             let emptied = ring.drain(events, DRAIN_EVENTS);
-            let (waits, paths) = (ring.metadata_waits(), ring.path_waits());
-            heard |= !events.is_empty() || !waits.is_empty() || !paths.is_empty();
+            let (waits, paths, direct) =
+                (ring.metadata_waits(), ring.path_waits(), ring.direct_reads());
+            heard |= events.len() + waits.len() + paths.len() + direct.len() > 0;
             self.shared.now = self.started.elapsed().into();
             waits.iter().for_each(|wait| self.activities.note_metadata_wait(self.shared.now, wait));
             if let Some(learning) = self.learning.as_mut().filter(|_| !paths.is_empty()) {
@@ -233,6 +237,7 @@ impl Controller {
                 paths.into_iter().for_each(|wait| learning.guesses.hear_wait(&self.shared, wait));
             }
             events.drain(..).for_each(|event| self.take_event(event));
+            direct.into_iter().for_each(|access| self.take_direct_read(access));
             if emptied {
                 break;
             }
@@ -244,7 +249,8 @@ impl Controller {
         let (now, shared) = (self.shared.now, &mut self.shared);
         match event {
             Event::Read(access) => self.take_read(access),
-            Event::Direct { pid, uid, name } => self.activities.note_direct(now, pid, uid, name),
+            // Each of its reads is reported too.
+            Event::Direct { .. } => {}
             Event::Inserted(folio) => shared.engine.inserted(now, folio, folio.pages.ilog2() as u8),
             Event::Removed(extent) => shared.engine.removed(extent),
             Event::Exit(pid) => self.hints.forget(shared, pid),
@@ -306,6 +312,30 @@ impl Controller {
         }
     }
 
+    /// A read that went past the page cache. Without a buffer, it is only accounted for.
+    fn take_direct_read(&mut self, mut access: Access) {
+        self.pace.hear(&access.read);
+        let (extent, mut help) = (access.read.extent, Help::default());
+        let buffer = self.arrays.buffer_of(extent.file.device);
+        if let Some(buffer) = buffer {
+            access.read.domain = buffer;
+            let disclosed = access.owner.and_then(|owner| self.hints.stream_of(owner));
+            (help.source, help.in_doubt) = self.follow_streams(&access, disclosed);
+            self.shared.engine.removed(extent);
+            // Hints and the history do not say how their blocks will be read.
+            for &stream in &self.read_streams {
+                if help.source == Some(self.shared.engine.source_of(stream)) {
+                    self.shared.placement().assign_buffer(stream, buffer);
+                }
+            }
+        }
+        let is_guessable = buffer.is_some() && help.source != Some(HINTS) && access.pid != 0;
+        self.activities.note_read(&self.shared, &self.arrays, &access, help);
+        if let Some(learning) = self.learning.as_mut().filter(|_| is_guessable) {
+            learning.guesses.hear(&self.shared, access);
+        }
+    }
+
     /// Returns the source that had foreseen a read, and whether a guess about its reader is in doubt.
     fn follow_streams(
         &mut self,
@@ -316,7 +346,7 @@ impl Controller {
         streams.clear();
         streams.extend(disclosed);
         if let Some(learning) = &self.learning {
-            learning.guesses.streams_for(access.pid, access.read.extent.file, streams);
+            learning.guesses.streams_for(access, streams);
         }
         let in_doubt = streams.iter().any(|stream| engine.is_in_doubt(*stream));
         if access.report == Report::Recalled {
@@ -341,7 +371,7 @@ impl Controller {
             Message::Resolved(paths) => self.hints.paths_opened(shared, paths),
             Message::Guessed(update) => {
                 update.notes.iter().for_each(|note| self.activities.take_note(shared.now, *note));
-                _ = learning.map(|all| all.guesses.take_update(shared, update));
+                _ = learning.map(|all| all.guesses.take_update(shared, &self.arrays, update));
             }
             Message::Listed(Listing(asked, files)) => {
                 shared.engine.listed(shared.now, &asked, files);

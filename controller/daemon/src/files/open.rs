@@ -77,6 +77,14 @@ impl Opener {
         };
         self.by_name(&place.path).and_then(checked).or_else(|| checked(through(place.holder?)?))
     }
+
+    /// The same, for reads that go past the page cache.
+    pub fn open_direct(&self, file: FileId, place: &Place) -> Option<(File, u64)> {
+        let (file, size) = self.open(file, place)?;
+        let flags = rustix::fs::fcntl_getfl(&file)
+            .and_then(|flags| rustix::fs::fcntl_setfl(&file, flags | OFlags::DIRECT));
+        flags.or_debug("a file does not allow O_DIRECT").map(|()| (file, size))
+    }
 }
 
 /// A handle on whatever a process has open under a descriptor.

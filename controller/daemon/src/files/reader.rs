@@ -45,21 +45,19 @@ impl ReaderView {
         }
     }
 
-    /// A handle on a folder that it may list, unless a link or a mount lies between that and `top`.
-    pub fn folder_below(&self, opener: &Opener, top: &Path, path: &Path) -> Option<OwnedFd> {
+    /// Does some work as the reader in a folder that it may list, unless a link or a mount lies between that
+    /// and `top`.
+    pub fn in_folder_below<T>(
+        &self,
+        opener: &Opener,
+        [top, path]: [&Path; 2],
+        work: impl FnOnce(OwnedFd) -> T,
+    ) -> Option<T> {
         let below = Path::new(".").join(path.strip_prefix(top).ok()?);
-        let open = |top: OwnedFd| {
-            openat2(
-                top,
-                &below,
-                OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC,
-                Mode::empty(),
-                BELOW,
-            )
-            .ok()
-        };
-        let outside = if self.in_container { Some(open(opener.by_name(top)?)?) } else { None };
-        self.act(|| readable(outside.or_else(|| open(opener.by_name(top)?))?, ".".as_ref(), BELOW))
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let open = || openat2(opener.by_name(top)?, &below, flags, Mode::empty(), BELOW).ok();
+        let outside = if self.in_container { Some(open()?) } else { None };
+        self.act(|| readable(outside.or_else(open)?, ".".as_ref(), BELOW).map(work))
     }
 }
 

@@ -6,7 +6,9 @@ use std::sync::{Arc, Mutex};
 
 use foldhash::{HashMap, HashSet};
 use tip_engine::{BackoffLevel, DeviceId, Extent, FileId, SourceId, UserFile};
-use tip_predict::{Access, Advice, Answer, Folder, FoundFiles, PathWait, SourceKind};
+use tip_predict::{
+    Access, Advice, Answer, Folder, FoundFiles, Origin, PathWait, SourceKind, Thread,
+};
 
 use crate::backend::page_cache::ChargeTarget;
 use crate::files::Place;
@@ -48,6 +50,9 @@ pub(super) struct Account {
 /// A read, with its file's name and its reader's account, unless the read before it had the same.
 pub(super) struct Heard {
     pub access: Access,
+    pub thread: Thread,
+    /// It went past the page cache.
+    pub direct: bool,
     pub place: Option<Arc<Place>>,
     pub account: Option<Account>,
     /// For a miss: the seconds that a load of its file would take, if one is likely.
@@ -74,6 +79,8 @@ pub(super) enum Found {
 pub(crate) enum Note {
     /// A user looks up keys in a file that cannot be compared.
     Unordered(UserFile),
+    /// A user reads a table whose pages cannot be parsed.
+    Opaque(UserFile),
     /// Inodes are being loaded ahead of this process.
     Walking(u32),
 }
@@ -83,12 +90,13 @@ pub(super) enum Message {
     Reads(Vec<Heard>),
     Waits(Vec<PathWait>),
     Thresholds(Thresholds),
-    /// A load has ended, and read this many pages from the disk.
+    /// A load has ended, and read this many pages from the disk. A direct one brings their bytes.
     Loaded {
         kind: SourceKind,
         extent: Extent,
         offset: u64,
         pages: u64,
+        copy: Option<Vec<u8>>,
     },
     Resolved(PathBuf, Option<FileId>),
     /// A job in a folder has ended, and read this many pages from the disk.
@@ -102,8 +110,8 @@ pub(super) enum Message {
 
 /// From them.
 pub(crate) struct Update {
-    /// Each new guess comes with its source, and the user and file that it is about.
-    pub(super) advice: Vec<(Advice, Option<(SourceKind, UserFile)>)>,
+    /// Each new guess comes with its origin, and whether its reader goes past the page cache.
+    pub(super) advice: Vec<(Advice, Option<(Origin, bool)>)>,
     /// The ways to the files that it names.
     pub(super) places: HashMap<FileId, Arc<Place>>,
     pub(super) progress: Progress,

@@ -13,9 +13,11 @@ use foldhash::{HashMap, HashSet};
 use tip_engine::{DeviceId, Evidence, Extent, FileId, Nanos, PAGE_BYTES, UserFile};
 use tip_predict::{Answer, FileView, Folder, FoundFiles, Kind, Lookup, SourceKind};
 
+use super::direct::DirectFiles;
 use super::exchange::{Account, Found, Message, Note, Switches, Thresholds};
 use super::folders;
 use super::loadable::Loadable;
+use crate::backend::buffer;
 use crate::backend::page_cache::{ChargeTarget, fetch};
 use crate::files::residency::Method;
 use crate::files::{Opener, Place, residency};
@@ -50,6 +52,8 @@ struct Opened {
     handle: Arc<File>,
     size: u64,
     method: Method,
+    /// Another with `O_DIRECT`, once that has been needed.
+    direct: Option<Arc<File>>,
 }
 
 pub(super) struct Files {
@@ -59,6 +63,7 @@ pub(super) struct Files {
     pub switches: Arc<Switches>,
     pub thresholds: Thresholds,
     pub loadable: Loadable,
+    pub direct: DirectFiles,
     /// What this round has noted for `tip explain`.
     pub notes: HashSet<Note>,
     /// The newer generation, and the older.
@@ -78,6 +83,8 @@ pub(super) struct Files {
     unstarted: Vec<Load>,
     resolving: HashSet<PathBuf>,
     resolved: HashMap<PathBuf, Option<FileId>>,
+    /// By process and user. They are looked up afresh as often as files are opened afresh.
+    permissions: HashMap<(u32, u32), Arc<folders::Reader>>,
     /// Jobs in folders that have not ended.
     looking: usize,
     /// Those that the predictors may still hold, with their numbers of entries.
@@ -95,7 +102,9 @@ impl Files {
             switches,
             thresholds: Thresholds::default(),
             loadable: Loadable::default(),
+            direct: DirectFiles::default(),
             notes: HashSet::default(),
+            permissions: HashMap::default(),
             looking: 0,
             listings: Vec::new(),
             places: Default::default(),
@@ -115,12 +124,14 @@ impl Files {
 
     /// All of the round's reads and loads must have ended by now.
     pub fn begin_round(&mut self, now: Nanos) {
+        self.direct.age(now);
         if now >= self.absent_until {
             self.absent_until = now + ABSENT_FOR;
             self.absent.clear();
         }
         if now >= self.close_at {
             self.close_at = now + OPEN_FOR.into();
+            self.permissions.clear();
             self.open.clear();
         }
         if now >= self.forget_at {
@@ -166,9 +177,27 @@ impl Files {
             {
                 let pages = pages.inspect(|_| fetch::finish_load(&handle, extent)).unwrap_or(0);
                 // This fails only once the daemon is stopping.
-                let _ = messages.send(Message::Loaded { kind, extent, offset, pages });
+                let _ = messages.send(Message::Loaded { kind, extent, offset, pages, copy: None });
             }
         });
+    }
+
+    /// Starts a load that leaves nothing in the page cache.
+    fn load_directly(&mut self, kind: SourceKind, extent: Extent, offset: u64) -> Option<()> {
+        let place = self.file(extent.file).map(drop).and(self.place(extent.file))?;
+        let known = &mut self.open.get_mut(&extent.file)?.as_mut()?.direct;
+        if known.is_none() {
+            *known = Some(self.opener.open_direct(extent.file, &place)?.0.into());
+        }
+        let (handle, messages) = (known.clone()?, self.messages.clone());
+        self.loading.insert((extent.file, offset));
+        self.pool.run(move || {
+            let copy = buffer::read_now(&handle, extent);
+            // This fails only once the daemon is stopping.
+            let _ =
+                messages.send(Message::Loaded { kind, extent, offset, pages: extent.pages, copy });
+        });
+        Some(())
     }
 
     pub fn loaded(&mut self, extent: Extent, offset: u64) {
@@ -204,6 +233,18 @@ impl Files {
         self.switches.may_load.load(Ordering::Relaxed)
             && !self.switches.is_off(kind)
             && self.has_room()
+    }
+
+    fn permissions(&mut self, uid: u32) -> Arc<folders::Reader> {
+        if self.permissions.len() == MAX_OPEN {
+            self.permissions.clear();
+        }
+        let pid = self.reader;
+        Arc::clone(
+            self.permissions
+                .entry((pid, uid))
+                .or_insert_with(|| folders::Reader::new(pid, uid).into()),
+        )
     }
 
     /// Starts a job in a folder. It is given the managed folder above that, if there is one.
@@ -263,6 +304,7 @@ impl Files {
                 method: Method::for_file(file, &handle),
                 handle: handle.into(),
                 size,
+                direct: None,
             });
             self.open.insert(file, opened);
         }
@@ -272,6 +314,9 @@ impl Files {
 
 impl FileView for Files {
     fn peek(&mut self, file: FileId, offset: u64, buffer: &mut [u8]) -> bool {
+        if self.is_direct(file) {
+            return self.direct.peek(file, offset, buffer);
+        }
         let extent = Extent::holding(file, &(offset..offset + buffer.len() as u64));
         if self.absent.get(&(file, extent.first)).is_some_and(|pages| *pages <= extent.pages) {
             return false;
@@ -285,6 +330,9 @@ impl FileView for Files {
     }
 
     fn cached(&mut self, file: FileId, bytes: Range<u64>) -> Vec<Range<u64>> {
+        if self.is_direct(file) {
+            return Vec::new();
+        }
         let runs = self
             .file(file)
             .map(|opened| residency::runs(&opened.handle, Extent::holding(file, &bytes)));
@@ -297,6 +345,10 @@ impl FileView for Files {
 
     fn load_for(&mut self, kind: SourceKind, file: FileId, bytes: Range<u64>) -> bool {
         let allowed = self.may_load(kind);
+        if self.is_direct(file) {
+            return allowed
+                && self.load_directly(kind, Extent::holding(file, &bytes), bytes.start).is_some();
+        }
         let Some(Account { charged, .. }) = self.account().filter(|_| allowed).cloned() else {
             return false;
         };
@@ -393,10 +445,10 @@ impl FileView for Files {
         self.listings.retain(|(listing, _)| listing.strong_count() > 0);
         (self.listings.iter().map(|(_, entries)| entries).sum::<usize>() < MAX_HELD_ENTRIES)
             .then_some(())?;
-        let (answer, reader, path) = (Answer::default(), (self.reader, uid), folder.to_owned());
+        let (answer, reader, path) = (Answer::default(), self.permissions(uid), folder.to_owned());
         let own = answer.clone();
         self.look_in(kind, folder, move |opener, top| {
-            Found::Folder(own, top.and_then(|top| folders::list(opener, reader, top, path)))
+            Found::Folder(own, top.and_then(|top| folders::list(opener, &reader, top, path)))
         })?;
         Some(answer)
     }
@@ -409,16 +461,24 @@ impl FileView for Files {
         entries: &[u32],
         to_read: bool,
     ) -> Option<Answer<FoundFiles>> {
-        let (answer, reader) = (Answer::default(), (self.reader, uid));
+        let (answer, reader) = (Answer::default(), self.permissions(uid));
         let (own, listing, entries) = (answer.clone(), Arc::clone(folder), entries.to_vec());
         self.look_in(kind, folder.path(), move |opener, top| {
             let files = top.and_then(|top| {
-                folders::examine(opener, reader, top, (&listing, &entries), to_read)
+                folders::examine(opener, &reader, top, (&listing, &entries), to_read)
             });
             Found::Files(own, files)
         })?;
         self.notes.insert(Note::Walking(self.reader));
         Some(answer)
+    }
+
+    fn is_direct(&self, file: FileId) -> bool {
+        self.direct.is_read_by(self.reader, file)
+    }
+
+    fn note_opaque(&mut self, uid: u32, file: FileId) {
+        self.notes.insert(Note::Opaque(UserFile { uid, file }));
     }
 
     fn will_be_loaded(&self, file: FileId) -> bool {

@@ -5,6 +5,7 @@ use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use nix::sys::resource::{UsageWho, getrusage};
 use rustix::fs::{AtFlags, FileType, statat};
@@ -18,8 +19,22 @@ use crate::sys::identity::readable;
 /// A larger folder is not followed.
 const MAX_ENTRIES: usize = 1 << 16;
 
-/// A process, and its user.
-pub(super) type Reader = (u32, u32);
+/// A process's permissions. The first job to need them looks them up.
+pub(super) struct Reader {
+    pid: u32,
+    uid: u32,
+    view: OnceLock<Option<ReaderView>>,
+}
+
+impl Reader {
+    pub fn new(pid: u32, uid: u32) -> Self {
+        Self { pid, uid, view: OnceLock::new() }
+    }
+
+    fn view(&self) -> Option<&ReaderView> {
+        self.view.get_or_init(|| ReaderView::of(self.pid, self.uid)).as_ref()
+    }
+}
 
 /// Does some work, and counts the pages that this thread reads from the disk for it.
 pub(super) fn counting_pages<T>(work: impl FnOnce() -> T) -> (T, u64) {
@@ -36,21 +51,10 @@ fn kind_of(folder: &OwnedFd, name: &OsStr) -> Option<FileType> {
     Some(FileType::from_raw_mode(status.st_mode))
 }
 
-/// `top` is the managed folder that holds it, and no mount lies between them.
-fn open(
-    opener: &Opener,
-    (pid, uid): Reader,
-    top: &Path,
-    folder: &Path,
-) -> Option<(ReaderView, OwnedFd)> {
-    let reader = ReaderView::of(pid, uid)?;
-    let handle = reader.folder_below(opener, top, folder)?;
-    Some((reader, handle))
-}
-
-pub(super) fn list(opener: &Opener, reader: Reader, top: &Path, path: PathBuf) -> Option<Folder> {
+/// `top` is the managed folder that holds it.
+pub(super) fn list(opener: &Opener, reader: &Reader, top: &Path, path: PathBuf) -> Option<Folder> {
     let _raised = crate::sys::privilege::raise();
-    let (_, handle) = open(opener, reader, top, &path)?;
+    let handle = reader.view()?.in_folder_below(opener, [top, &path], |handle| handle)?;
     let mut entries = Vec::new();
     for (count, entry) in entries_of(&handle).enumerate() {
         (count < MAX_ENTRIES).then_some(())?;
@@ -73,19 +77,21 @@ pub(super) fn list(opener: &Opener, reader: Reader, top: &Path, path: PathBuf) -
 /// reader may read, with their sizes.
 pub(super) fn examine(
     opener: &Opener,
-    reader: Reader,
+    reader: &Reader,
     top: &Path,
     (folder, entries): (&Folder, &[u32]),
     to_read: bool,
 ) -> Option<Vec<(FileId, u64, PathBuf)>> {
     let _raised = crate::sys::privilege::raise();
-    let (reader, handle) = open(opener, reader, top, folder.path())?;
-    let names = entries.iter().map(|entry| &folder.entry(*entry).name);
-    let handles = names.filter_map(|name| match to_read {
-        true => Some((name, readable(&handle, name.as_ref(), BELOW)?)),
-        false => kind_of(&handle, name).and(None),
-    });
-    let handles: Vec<_> = reader.act(|| Some(handles.collect()))?;
+    let handles: Vec<_> =
+        reader.view()?.in_folder_below(opener, [top, folder.path()], |handle| {
+            let names = entries.iter().map(|entry| &folder.entry(*entry).name);
+            let handles = names.filter_map(|name| match to_read {
+                true => Some((name, readable(&handle, name.as_ref(), BELOW)?)),
+                false => kind_of(&handle, name).and(None),
+            });
+            handles.collect()
+        })?;
     let files = handles.into_iter().filter_map(|(name, handle)| {
         opener.identify(handle).map(|(file, size)| (file, size, folder.path().join(name)))
     });

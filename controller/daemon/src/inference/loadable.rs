@@ -11,7 +11,7 @@ const MAX_FILES: usize = 1024;
 
 /// The seconds that it takes to load the rest of a missed file, if that is quick and fits easily.
 pub(super) fn price_of(shared: &Shared, access: &tip_ebpf::Access) -> Option<f64> {
-    let missing = access.size.filter(|_| access.read.missed)?.missing();
+    let missing = access.size.filter(|_| access.read.missed && !access.direct)?.missing();
     let room =
         shared.memory.spare_in(access.cgroup).min(shared.engine.config().capacity / CACHE_PART);
     let price = missing as f64 * shared.engine.streaming_time(access.read.extent.file.device);

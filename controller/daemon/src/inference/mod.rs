@@ -1,5 +1,6 @@
 //! Runs the predictors on a thread of their own, and takes their advice to the engine.
 
+mod direct;
 mod exchange;
 mod files;
 mod folders;
@@ -13,9 +14,12 @@ use std::sync::mpsc::SyncSender;
 use std::thread::JoinHandle;
 
 use foldhash::HashMap;
-use tip_engine::{DeviceId, Engine, FileId, PAGE_BYTES, StreamId, Trust, UserFile};
-use tip_predict::{Access, Advice, Audience, GuessId, PathWait, ReadOutcome, SourceKind};
+use tip_engine::{DeviceId, DomainId, Engine, FileId, PAGE_BYTES, StreamId, Trust};
+use tip_predict::{
+    Access, Advice, Audience, GuessId, Origin, PathWait, ReadOutcome, SourceKind, Thread,
+};
 
+use crate::arrays::Arrays;
 use crate::files::Opener;
 use crate::log::Logged;
 use crate::shared::Shared;
@@ -35,6 +39,7 @@ const MAX_DEVICES: usize = 256;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Readers {
     Process(u32),
+    Thread(u32),
     OfFile(FileId),
 }
 
@@ -106,10 +111,14 @@ impl Guesses {
         self.loops > 0
     }
 
-    /// Adds the streams that may have foreseen a process's read of a file.
-    pub fn streams_for(&self, pid: u32, file: FileId, streams: &mut Vec<StreamId>) {
+    /// Adds the streams that may have foreseen a read.
+    pub fn streams_for(&self, access: &tip_ebpf::Access, streams: &mut Vec<StreamId>) {
         if !self.by_audience.is_empty() {
-            let audiences = [Readers::Process(pid), Readers::OfFile(file)];
+            let audiences = [
+                Readers::Thread(access.read.reader),
+                Readers::Process(access.pid),
+                Readers::OfFile(access.read.extent.file),
+            ];
             streams.extend(
                 audiences.iter().filter_map(|audience| self.by_audience.get(audience)).flatten(),
             );
@@ -119,7 +128,18 @@ impl Guesses {
     /// Queues a read for the predictors.
     pub fn hear(&mut self, shared: &Shared, access: tip_ebpf::Access) {
         let price = loadable::price_of(shared, &access);
-        let tip_ebpf::Access { pid, uid, read, bytes, vague, cgroup, loaded, .. } = access;
+        let tip_ebpf::Access {
+            pid,
+            uid,
+            read,
+            bytes,
+            vague,
+            cgroup,
+            loaded,
+            direct,
+            after_pause,
+            ..
+        } = access;
         // A region serves its reader with no help from a guess.
         let fate = match (read.missed, read.prefetched && !loaded) {
             (true, _) => ReadOutcome::Missed(read.stall),
@@ -139,7 +159,8 @@ impl Guesses {
                 spare_pages: shared.memory.spare_in(cgroup).min(shared.engine.config().capacity),
             });
             let access = Access { pid, uid, file, bytes, vague, fate };
-            self.batch.push(Heard { access, place, account, price });
+            let thread = Thread { id: read.reader, after_pause };
+            self.batch.push(Heard { access, thread, direct, place, account, price });
         }
     }
 
@@ -225,6 +246,7 @@ impl Guesses {
     pub fn take_update(
         &mut self,
         shared: &mut Shared,
+        arrays: &Arrays,
         Update { advice, places, progress, .. }: Update,
     ) {
         let loaded = |progress: Progress| progress.scouted_pages.iter().sum::<u64>();
@@ -234,9 +256,11 @@ impl Guesses {
         places.into_iter().for_each(|(file, place)| shared.names.offer(shared.now, file, &place));
         for (advice, origin) in advice {
             match (advice, origin) {
-                (Advice::Open(id, _, audience, trust), Some((kind, reader))) => {
-                    if let Some((stream, readers)) =
-                        open_stream(shared, kind, audience, reader, trust)
+                (Advice::Open(id, _, audience, trust), Some((origin, direct))) => {
+                    let (kind, buffer) = (origin.kind, arrays.buffer_of(origin.reader.file.device));
+                    if (!direct || buffer.is_some())
+                        && let Some((stream, readers)) =
+                            open_stream(shared, origin, audience, buffer.filter(|_| direct), trust)
                     {
                         self.loops += usize::from(matches!(readers, Readers::OfFile(_)));
                         self.streams.insert(id, (stream, readers, kind));
@@ -274,9 +298,9 @@ impl Guesses {
 /// Gives a guess a stream, if it is to have one.
 fn open_stream(
     shared: &mut Shared,
-    kind: SourceKind,
+    Origin { kind, reader, thread }: Origin,
     audience: Audience,
-    reader: UserFile,
+    buffer: Option<DomainId>,
     trust: Trust,
 ) -> Option<(StreamId, Readers)> {
     (!shared.mode.is_off(kind.name())).then_some(())?;
@@ -287,7 +311,8 @@ fn open_stream(
     let (Audience::Process(pid) | Audience::Loop { pid, .. }) = audience;
     let domain = shared.placement().assign_process(stream, pid);
     let Audience::Loop { file, bytes, .. } = audience else {
-        return Some((stream, Readers::Process(pid)));
+        buffer.inspect(|buffer| shared.placement().assign_buffer(stream, *buffer));
+        return Some((stream, thread.map_or(Readers::Process(pid), Readers::Thread)));
     };
     // A small file that is read cold twice is the kernel's to look after.
     let room = shared.engine.domain_report(domain).memory.capacity * PAGE_BYTES;

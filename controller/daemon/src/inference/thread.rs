@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tip_engine::Extent;
 use tip_predict::history::{self, History};
-use tip_predict::{Advice, Predictors, ReadOutcome, SourceKind};
+use tip_predict::{Advice, Audience, Predictors, ReadOutcome, SourceKind};
 
 use super::exchange::{Heard, Message, Progress, Switches, Update};
 use super::files::Files;
@@ -88,7 +88,7 @@ fn run(
         for message in messages {
             match message {
                 Message::Reads(reads) => {
-                    for Heard { access, place, account, price } in reads {
+                    for Heard { access, thread, direct, place, account, price } in reads {
                         place.into_iter().for_each(|place| files.learn(access.file, place));
                         account
                             .into_iter()
@@ -97,7 +97,8 @@ fn run(
                             files.loadable.miss(now, access.file, stall, price);
                         }
                         files.note_cached(Extent::holding(access.file, &access.bytes));
-                        predictors.observe(now, &mut files, access);
+                        files.direct.note_read(&access, direct);
+                        predictors.observe_in(thread, now, &mut files, access);
                     }
                 }
                 Message::Waits(waits) => {
@@ -108,7 +109,8 @@ fn run(
                     progress.scouted_pages[kind.index()] += pages;
                 }
                 Message::Thresholds(thresholds) => files.thresholds = thresholds,
-                Message::Loaded { kind, extent, offset, pages } => {
+                Message::Loaded { kind, extent, offset, pages, copy } => {
+                    copy.into_iter().for_each(|bytes| files.direct.keep(extent, &bytes));
                     files.loaded(extent, offset);
                     progress.scouted_pages[kind.index()] += pages;
                 }
@@ -132,7 +134,16 @@ fn run(
             });
             let places = named.collect();
             let advice = advice.into_iter().map(|advice| match advice {
-                Advice::Open(id, _, audience, _) => (advice, predictors.origin_of(id, audience)),
+                Advice::Open(id, _, audience, _) => {
+                    let (Audience::Process(pid) | Audience::Loop { pid, .. }) = audience;
+                    let origin = predictors.origin_of(id, audience);
+                    (
+                        advice,
+                        origin.map(|origin| {
+                            (origin, files.direct.is_read_by(pid, origin.reader.file))
+                        }),
+                    )
+                }
                 _ => (advice, None),
             });
             let advice = advice.collect();

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use tip_ebpf::{CgroupId, Tracer};
 use tip_engine::{DomainId, Engine, Nanos, Sampling, StreamId};
 
@@ -69,6 +69,8 @@ pub(crate) struct MemoryDomains {
     failed: FailedLookups,
     domains: BTreeMap<DomainId, Domain>,
     streams: HashMap<StreamId, (CgroupId, ChargeTarget)>,
+    /// Those that fetch into dm-tip's buffer, for which nobody is charged.
+    direct: HashSet<StreamId>,
     due: Nanos,
     tidy_at: Nanos,
 }
@@ -87,6 +89,7 @@ impl MemoryDomains {
             )]
             .into(),
             streams: HashMap::default(),
+            direct: HashSet::default(),
             due: Nanos(0),
             tidy_at: Nanos(0),
         }
@@ -99,6 +102,10 @@ impl MemoryDomains {
     /// Whether the engine may drop pages in any domain.
     pub fn any_owned(&self, engine: &Engine) -> bool {
         self.domains.keys().any(|id| engine.holds(*id))
+    }
+
+    pub fn is_direct(&self, stream: StreamId) -> bool {
+        self.direct.contains(&stream)
     }
 
     pub fn target_of(&self, stream: StreamId) -> ChargeTarget {
@@ -199,6 +206,7 @@ impl Placement<'_> {
     /// Has a stream's prefetches count in a cgroup, in which process `pid` has just run.
     pub fn assign_cgroup(&mut self, stream: StreamId, cgroup: CgroupId, pid: u32) {
         if self.memory.own.is_some()
+            && !self.memory.is_direct(stream)
             && self.memory.streams.get(&stream).is_none_or(|(old, _)| *old != cgroup)
         {
             let domain = self.domain_of(cgroup, pid);
@@ -219,7 +227,17 @@ impl Placement<'_> {
         self.domain_of(cgroup, pid)
     }
 
+    /// Has a stream's prefetches go to a buffer, since its reader goes past the page cache. That lasts, since the
+    /// buffer answers the page cache's reads too.
+    pub fn assign_buffer(&mut self, stream: StreamId, buffer: DomainId) {
+        if self.memory.direct.insert(stream) {
+            self.memory.streams.remove(&stream);
+            self.engine.assign(stream, buffer);
+        }
+    }
+
     pub fn close_stream(&mut self, stream: StreamId) {
+        self.memory.direct.remove(&stream);
         self.memory.streams.remove(&stream);
         self.engine.close_stream(stream);
     }

@@ -33,7 +33,7 @@ pub struct Explanation {
     /// The source that serves it, if one does.
     pub source: Option<String>,
     /// If none does: `direct`, `paused`, `observing`, `metadata`, `switched_off`, `in_order`, `no_room`,
-    /// `key_order`, `moving_on`, `cached` or `too_few_misses`.
+    /// `key_order`, `opaque`, `no_pattern`, `moving_on`, `cached` or `too_few_misses`.
     pub reason: Option<String>,
     /// Either of those in words.
     pub action: String,
@@ -78,7 +78,7 @@ impl Display for Explanation {
             ..5.0 => writeln!(out)?,
             idle => writeln!(out, ", last busy {idle:.0} s ago")?,
         }
-        if self.pattern != "direct" {
+        if self.pattern != "direct" || self.stall_seconds > 0.0 {
             let [data, metadata] = [self.stall_seconds, self.metadata_stall_seconds]
                 .map(|seconds| time(Some(seconds)));
             writeln!(out, "  Waited  {data} for data, {metadata} for inodes and folders")?;

@@ -6,11 +6,12 @@ mod verdict;
 mod words;
 
 use serde::{Deserialize, Serialize};
+use tip_dm::buffer::BufferStats;
 use tip_dm::{DiskStats, Layout};
 
 pub use explanation::{ExplainedFile, Explanation};
 pub use histogram::Histogram;
-pub use words::{disk_table, time, user_name};
+pub use words::{buffer_line, disk_table, time, user_name};
 
 /// Whose processes and files a caller may hear of.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -70,6 +71,8 @@ pub struct Status {
     pub devices: Vec<Device>,
     /// The disks under each managed file system.
     pub arrays: Vec<Array>,
+    /// Those of their devices that have a buffer for direct readers.
+    pub buffers: Vec<Buffer>,
     /// The daemon's uptime when it last looked at them.
     pub arrays_seen_seconds: f64,
     /// Events that did not fit the ring. The counts of reads include them.
@@ -86,7 +89,7 @@ pub struct Status {
     pub working_set_bytes: u64,
     /// The warnings and errors that the daemon has logged.
     pub warnings: u64,
-    /// Programs that have used `O_DIRECT` in the last hour.
+    /// Programs that have used `O_DIRECT` in the last hour, on a device with no buffer.
     pub direct_readers: Vec<DirectReader>,
     /// What prefetching has gained, or would have.
     pub savings: Savings,
@@ -125,6 +128,8 @@ pub struct Savings {
     pub idle_stall_seconds: f64,
     /// How much of that tip would have saved.
     pub avoidable_seconds: f64,
+    /// How long programs waited for direct reads from devices that have no buffer.
+    pub unbuffered_stall_seconds: f64,
 }
 
 /// One user's reads from the disks, in one program or of one file.
@@ -165,7 +170,18 @@ pub struct Array {
     pub read_bytes: u64,
 }
 
-/// A program that reads past the page cache, where tip can do nothing for it.
+/// dm-tip's buffer on one device.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Buffer {
+    /// `MAJOR:MINOR`.
+    pub device: String,
+    /// Its counts.
+    #[serde(flatten)]
+    pub counts: BufferStats,
+}
+
+/// A program that reads past the page cache, where tip can do nothing for it without a buffer.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct DirectReader {

@@ -33,6 +33,13 @@ impl Status {
             true if waited == 0.0 => {
                 "No program has waited for a disk, so tip has nothing to save yet".into()
             }
+            true if self.savings.unbuffered_stall_seconds > waited / 2.0
+                && self.direct_line().is_some() =>
+            {
+                format!(
+                    "tip would need dm-tip's buffer: most of {all} of waiting is for O_DIRECT reads"
+                )
+            }
             true if avoidable < (WORTHWHILE.0 * waited).max(WORTHWHILE.1) => {
                 format!("tip would not help much: it would save about {shown} of {all} of waiting")
             }
@@ -41,6 +48,16 @@ impl Status {
                 100.0 * avoidable / waited
             ),
         }
+    }
+
+    fn direct_line(&self) -> Option<String> {
+        let waited = self.savings.unbuffered_stall_seconds;
+        let reader = self.direct_readers.first().filter(|_| waited >= WORTHWHILE.1)?;
+        let (name, remedy) = (printable(&reader.name), printable(&reader.remedy));
+        Some(format!(
+            "{:>9}  of waiting is for direct reads, as by {name}. To have tip help, {remedy}",
+            time(Some(waited))
+        ))
     }
 
     /// The same, and who gains.
@@ -53,6 +70,7 @@ impl Status {
             vec![self.verdict()],
             leaders("in", &self.programs, gain),
             leaders("on", &self.files, gain),
+            self.direct_line().into_iter().collect(),
         ]
         .concat()
     }

@@ -4,6 +4,7 @@ use std::fmt::{self, Display, Formatter};
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use tip_dm::buffer::BufferStats;
 use tip_dm::{DiskStats, Layout};
 
 use super::{Memory, Source, Status};
@@ -41,6 +42,23 @@ pub fn disk_table(disks: &[DiskStats]) -> Vec<String> {
         .next()
         .map(|first| heading.iter().take(first.len()).map(|name| name.to_string()).collect());
     heading.into_iter().chain(rows).map(line).collect()
+}
+
+/// A buffer's counts.
+pub fn buffer_line(buffer: &BufferStats) -> String {
+    let wasted = buffer.wasted_bytes + buffer.reclaimed_bytes;
+    let [used, size, filled, hit, wasted, invalidated] = [
+        buffer.used_bytes,
+        buffer.size_bytes,
+        buffer.filled_bytes,
+        buffer.hit_bytes,
+        wasted,
+        buffer.invalidated_bytes,
+    ]
+    .map(ByteSize);
+    format!(
+        "{used} of {size} in use; {filled} filled, {hit} hit, {wasted} wasted, {invalidated} invalidated"
+    )
 }
 
 impl Memory {
@@ -95,7 +113,14 @@ impl Status {
     fn write_reads(&self, out: &mut Formatter) -> fmt::Result {
         let reads = &self.reads;
         let all = reads.hit_bytes + reads.prefetch_hit_bytes + reads.miss_bytes;
-        if all == 0 {
+        let direct = ByteSize(reads.direct_bytes);
+        if all == 0 && direct.0 > 0 {
+            let stalled = time(Some(reads.stall_seconds));
+            return writeln!(
+                out,
+                "Reads      {direct}, all past the page cache; {stalled} of waiting"
+            );
+        } else if all == 0 {
             return writeln!(out, "Reads      none yet");
         }
         let [hit, prefetched, missed] =
@@ -186,7 +211,7 @@ impl Status {
             let (name, pid) = (printable(&reader.name), reader.pid);
             writeln!(
                 out,
-                "Direct     {name} (process {pid}) reads with O_DIRECT, so tip can do nothing for it"
+                "Direct     {name} (process {pid}) reads with O_DIRECT, and its device has no buffer"
             )?;
             writeln!(out, "           To change that, {}", printable(&reader.remedy))?;
         }
@@ -265,6 +290,9 @@ impl Display for Status {
             let on = if array.layout == Layout::DmTip { ", on dm-tip" } else { "" };
             writeln!(out, "\nArray      {}{on}", printable(&array.device))?;
             disk_table(&array.disks).iter().try_for_each(|line| writeln!(out, "{line}"))?;
+            for buffer in self.buffers.iter().filter(|buffer| buffer.device == array.device) {
+                writeln!(out, "Buffer     {}", buffer_line(&buffer.counts))?;
+            }
         }
         if self.lost_events > 0 {
             writeln!(

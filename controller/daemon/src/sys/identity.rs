@@ -15,7 +15,9 @@ use crate::log::Logged;
 /// The thread has its own permissions back when this is dropped.
 pub(crate) struct FsCredGuard {
     capabilities: CapabilitySets,
-    groups: Vec<u32>,
+    /// Its own groups, if it has taken others, and whether it has taken other ids.
+    groups: Option<Vec<u32>>,
+    has_ids: bool,
 }
 
 /// The permissions of a process, unless it has ended and so is no longer user `uid`'s.
@@ -62,11 +64,19 @@ fn set_ids(uid: Uid, gid: Gid) -> io::Result<()> {
 
 impl FsCredGuard {
     pub fn of(caller: &Credentials) -> io::Result<Self> {
-        let groups = nix::unistd::getgroups()?.into_iter().map(Gid::as_raw).collect();
-        let own = capabilities(None)?;
-        set_groups(&caller.groups)?;
-        let guard = Self { capabilities: own, groups };
-        set_ids(caller.uid.into(), caller.gid.into())?;
+        // Each change makes the kernel copy the credentials, so those that change nothing are left out.
+        let groups: Vec<_> = nix::unistd::getgroups()?.into_iter().map(Gid::as_raw).collect();
+        let (own, groups) = (capabilities(None)?, Some(groups).filter(|own| *own != caller.groups));
+        let (uid, gid) = (caller.uid.into(), caller.gid.into());
+        groups.iter().try_for_each(|_| set_groups(&caller.groups))?;
+        let guard = Self {
+            capabilities: own,
+            groups,
+            has_ids: (uid, gid) != (Uid::effective(), Gid::effective()),
+        };
+        if guard.has_ids {
+            set_ids(uid, gid)?;
+        }
         let over_files = CapabilitySet::DAC_OVERRIDE | CapabilitySet::DAC_READ_SEARCH;
         let effective = CapabilitySet::from_bits_truncate(caller.capabilities) & over_files;
         set_capabilities(None, CapabilitySets { effective: effective & own.permitted, ..own })?;
@@ -78,10 +88,10 @@ impl Drop for FsCredGuard {
     fn drop(&mut self) {
         // Returning to user 0 raises capabilities by itself, so they are set once more at the end.
         let restore = || set_capabilities(None, self.capabilities).map_err(io::Error::from);
+        let ids = || set_ids(Uid::effective(), Gid::effective()).and_then(|()| restore());
         restore()
-            .and_then(|()| set_ids(Uid::effective(), Gid::effective()))
-            .and_then(|()| set_groups(&self.groups))
-            .and_then(|()| restore())
+            .and_then(|()| if self.has_ids { ids() } else { Ok(()) })
+            .and_then(|()| self.groups.iter().try_for_each(|groups| set_groups(groups)))
             .expect("a thread can return to the identity that it left");
     }
 }

@@ -1,5 +1,6 @@
 //! Threads, privileges and the kernel's tables. Nothing here knows of prefetching.
 
+pub(crate) mod aio;
 pub(crate) mod cgroup;
 pub(crate) mod channel;
 pub(crate) mod filesystem;

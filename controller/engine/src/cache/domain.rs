@@ -29,6 +29,8 @@ pub(crate) struct Domain {
     pub unreclaimed: f64,
     /// Blocks are owned for a distant reuse, so unhinted reads must compete with them.
     pub contested: bool,
+    /// It keeps a block only from its prefetch to its first read.
+    pub is_buffer: bool,
 }
 
 impl Domain {
@@ -44,10 +46,14 @@ impl Domain {
             kernel_owned: 0,
             unreclaimed: 0.0,
             contested: false,
+            is_buffer: false,
         }
     }
 
     pub fn note_unhinted(&mut self, now: Nanos, read: &Read) {
+        if self.is_buffer {
+            return;
+        }
         self.lru.access(now, read.extent);
         if read.missed {
             self.missing_on = read.extent.file.device;

@@ -8,7 +8,7 @@ use crate::device::Devices;
 use crate::event::StreamId;
 use crate::params::follow::{MAX_BLAME, NEAR_ENTRIES, SEARCH_INTERVAL};
 use crate::params::stall_check::ACTIVE_FOR;
-use crate::stream::Stream;
+use crate::stream::{Entry, Stream};
 
 /// Moves a stream on by one read of its process. Returns whether the stream had hinted it.
 pub(crate) fn follow(cache: &mut Cache, id: StreamId, read: &Read) -> bool {
@@ -100,6 +100,20 @@ fn stray(cache: &mut Cache, id: StreamId, read: &Read, previous: Option<(FileId,
     cache.expand(id, 2 * NEAR_ENTRIES as usize);
     cache.streams[id].progress.last_page = None;
     follow(cache, id, read);
+}
+
+/// Takes it that none of a stream's prefetches has been made.
+pub(crate) fn fetch_again(cache: &mut Cache, id: StreamId) {
+    for index in 0..cache.streams[id].window.len() {
+        let (stream, Entry { slot, mask, .. }) =
+            (&cache.streams[id], cache.streams[id].window[index]);
+        let number = stream.head + index as u64;
+        if mask != 0 && cache.take_unread(slot, mask) > 0 {
+            cache.blocks.set_resident(slot, cache.blocks[slot].resident() & !mask);
+            cache.streams[id].want_again(cache.blocks[slot].key.file.device, number);
+            cache.settle(slot);
+        }
+    }
 }
 
 pub(crate) fn empty_window(cache: &mut Cache, id: StreamId) {

@@ -53,7 +53,7 @@ impl Eviction for Shared {
         let stream = &mut cache.streams[id];
         let domain = &cache.domains[stream.domain];
         let (capacity, footprint) = (domain.memory.capacity, stream.backlog.footprint);
-        if !stream.knows_reuse() || footprint <= capacity / 8 {
+        if !stream.knows_reuse() || domain.is_buffer || footprint <= capacity / 8 {
             stream.role = Role::default();
             return;
         }

@@ -139,10 +139,11 @@ impl Auction<'_> {
         let spare = stream.is_unchallenged() && device.has_spare_time(self.cache.now);
         let contention = device.contention(self.cache.now);
         let roomy = self.eviction.may_pass_share(self.cache, stream.domain);
+        let may_delegate =
+            self.eviction.allows_readahead() && !self.cache.domains[stream.domain].is_buffer;
         let stream = &mut self.cache.streams[id];
         stream.readahead_check.note(self.cache.now, stream.passed_pages(), times.driver);
         stream.defers = false;
-        let may_delegate = self.eviction.allows_readahead();
         loop {
             let stream = &mut self.cache.streams[id];
             let entry = *stream.lanes[lane].wanted.front()?;

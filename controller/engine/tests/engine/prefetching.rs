@@ -180,3 +180,18 @@ fn a_device_that_is_never_idle_is_drained_once_to_be_measured() {
     }
     assert_eq!(machine.engine.disk_time(file(1).device), Some(T_DISK.seconds()));
 }
+
+#[test]
+fn a_stream_that_moves_to_a_buffer_is_fetched_again_and_only_as_far_as_that_holds() {
+    let mut machine = Machine::ample();
+    let stream = machine.disclosed(file(1), pages(scattered(2000, 1)));
+    machine.settle();
+    let (fetched, memory) =
+        (machine.prefetches, Memory { limit: 1600, capacity: 1600, cached: 0, strained: false });
+    let buffer = machine.engine.open_buffer(machine.now, memory).unwrap();
+    machine.cached.clear();
+    machine.engine.assign(stream, buffer);
+    machine.settle();
+    machine.engine.check_invariants();
+    assert_eq!((fetched, machine.cached.len()), (2000, 100));
+}

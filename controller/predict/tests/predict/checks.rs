@@ -100,3 +100,7 @@ pub fn postgres_join(edits: &[u8]) {
 pub fn sqlite_join(edits: &[u8]) {
     scan_while_editing(samples::sqlite_join(), edits);
 }
+
+pub fn innodb_scan(edits: &[u8]) {
+    scan_while_editing(samples::innodb(true), edits);
+}

@@ -3,6 +3,7 @@
 mod checks;
 mod directory;
 mod history;
+mod innodb;
 mod joins;
 mod patterns;
 mod postgres;

@@ -78,6 +78,11 @@ proptest! {
     }
 
     #[test]
+    fn innodb_scans(edits in edits(vec![0, 0, 1, 1, 2, 3, 5, 80, 81, 200, 201], 8192)) {
+        checks::innodb_scan(&edits);
+    }
+
+    #[test]
     fn postgres_joins(edits in edits(vec![0, 0, 0, 1, 2, 2, 3, 9, 51, 52], 8192)) {
         checks::postgres_join(&edits);
     }

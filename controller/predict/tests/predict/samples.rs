@@ -214,3 +214,75 @@ pub fn sqlite_join() -> (Disk, Vec<Read>) {
     reads.extend(keys.iter().map(|key| (DATABASE, page(key)..page(key) + PAGE as u64)));
     (disk, reads)
 }
+
+/// `kind` is the page's type, and `body` what follows the 38 bytes that every page begins with.
+fn innodb_page(number: usize, kind: u16, siblings: [u32; 2], body: &[u8]) -> Vec<u8> {
+    let words = [0, number as u32, siblings[0], siblings[1], 0, 77].map(u32::to_be_bytes);
+    let mut page = [words.as_flattened(), &kind.to_be_bytes(), &[0; 11], &[9], body].concat();
+    page.resize(BLOCK - 1, 0);
+    page.push(77);
+    page
+}
+
+/// Index 1 is the table, and index 2 is secondary.
+fn innodb_node(
+    number: usize,
+    (index, level): (u8, u8),
+    siblings: [u32; 2],
+    records: &[Vec<u8>],
+) -> Vec<u8> {
+    let mut header = [0; 94];
+    (header[42], header[63], header[65], header[73], header[77]) =
+        (0x80, index - 1, level, index, level);
+    let mut page =
+        [&header[..], &[0, 0, 2, 0, 26], b"infimum\0", &[0, 0, 11, 0, 0], b"supremum"].concat();
+    for (place, record) in records.iter().enumerate() {
+        let step = if place + 1 == records.len() {
+            107_usize.wrapping_sub(page.len())
+        } else {
+            record.len() + 5
+        };
+        page.extend([&[0; 3][..], &(step as u16).to_be_bytes(), record].concat());
+    }
+    let top = page.len() as u16;
+    page[40..42].copy_from_slice(&top.to_be_bytes());
+    innodb_page(number, 17855, siblings, &page[38..])
+}
+
+/// A scan of an InnoDB index, with its rows and, if `values`, their off-page values of two pages.
+pub fn innodb(values: bool) -> (Disk, Vec<Read>) {
+    const ROOT: usize = 3;
+    let (first_row, none) = (ROOT + LEAVES + 2, [u32::MAX; 2]);
+    let (leaf_of, words) = (
+        |row: usize| first_row + 4 * row,
+        |all: &[usize]| -> Vec<u8> {
+            all.iter().flat_map(|word| (*word as u32).to_be_bytes()).collect()
+        },
+    );
+    let id = |row: usize| (1 << 31) + 1000 + 3 * row;
+    let children: Vec<_> = (0..ROWS).map(|row| words(&[id(row), leaf_of(row)])).collect();
+    let (mut pages, mut reads) = (vec![vec![0; BLOCK]; leaf_of(ROWS)], vec![block(DATABASE, ROOT)]);
+    pages[ROOT] = innodb_node(ROOT, (1, 1), none, &children);
+    for (number, rows) in (ROOT + 1..).zip(shuffled_rows().chunks(ENTRIES)) {
+        let entries: Vec<_> =
+            (number * ENTRIES..).zip(rows).map(|(key, row)| words(&[key, id(*row)])).collect();
+        let next = if number == ROOT + LEAVES { u32::MAX } else { number as u32 + 1 };
+        pages[number] = innodb_node(number, (2, 0), [number as u32 - 1, next], &entries);
+        reads.push(block(DATABASE, number));
+        for (row, leaf) in rows.iter().map(|row| (*row, leaf_of(*row))) {
+            pages[leaf] =
+                innodb_node(leaf, (1, 0), none, &[words(&[id(row), 5, 9, leaf + 2, 38, 0, 9000])]);
+            pages[leaf + 2] = innodb_page(leaf + 2, 10, none, &words(&[8000, leaf + 3]));
+            pages[leaf + 3] = innodb_page(leaf + 3, 10, none, &words(&[1000, u32::MAX as usize]));
+            reads.extend(
+                [0, 2, 3]
+                    .iter()
+                    .take(if values { 3 } else { 1 })
+                    .map(|more| block(DATABASE, leaf + more)),
+            );
+        }
+    }
+    let (contents, tree) =
+        ([(DATABASE, pages.concat())].into(), vec![("/data/t.ibd".into(), DATABASE)]);
+    (Disk { contents, tree, ..Disk::default() }, reads)
+}

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use tip_engine::{DeviceId, Evidence, FileId, Nanos, PAGE_BYTES, UserFile};
 use tip_predict::{
     Access, Advice, Answer, Entry, FileView, Folder, FoundFiles, GuessId, Kind, Lookup, PathWait,
-    Predictors, ReadOutcome, SourceKind,
+    Predictors, ReadOutcome, SourceKind, Thread,
 };
 
 /// A file's number, and some of its bytes.
@@ -45,6 +45,10 @@ pub struct Disk {
     /// The folders that the predictors have listed, and the files whose inodes they have loaded.
     pub listed: Vec<PathBuf>,
     pub examined: BTreeSet<u64>,
+    /// Programs read past the page cache, so `cached` has only what the predictors have loaded.
+    pub direct: bool,
+    /// The files that they could not parse.
+    pub opaque: BTreeSet<u64>,
 }
 
 impl FileView for Disk {
@@ -106,6 +110,14 @@ impl FileView for Disk {
         self.reader = pid;
     }
 
+    fn is_direct(&self, _: FileId) -> bool {
+        self.direct
+    }
+
+    fn note_opaque(&mut self, _: u32, file: FileId) {
+        self.opaque.insert(file.inode);
+    }
+
     fn spare_bytes(&self) -> u64 {
         self.spare_bytes
     }
@@ -162,6 +174,7 @@ pub struct Stand {
     pub disk: Disk,
     pub pid: u32,
     pub uid: u32,
+    pub thread: Thread,
     /// The reads that were hinted, in order.
     pub hinted: Vec<(SourceKind, Read)>,
     pub misses: usize,
@@ -182,6 +195,7 @@ impl Stand {
             disk,
             pid: 1,
             uid: 1,
+            thread: Thread::default(),
             hinted: Vec::new(),
             misses: 0,
             evicts_at_once: false,
@@ -201,7 +215,13 @@ impl Stand {
     pub fn observe(&mut self, (inode, bytes): Read) {
         let (mut fate, stall) = (ReadOutcome::Hit, Nanos::millis(4));
         for page in pages(&bytes).map(|page| (inode, page)) {
-            if self.disk.cached.insert(page) {
+            if self.disk.direct {
+                fate = if self.unread.remove(&page) {
+                    ReadOutcome::Prefetched
+                } else {
+                    ReadOutcome::Missed(stall)
+                };
+            } else if self.disk.cached.insert(page) {
                 fate = ReadOutcome::Missed(stall);
             } else if self.unread.remove(&page) && fate == ReadOutcome::Hit {
                 fate = ReadOutcome::Prefetched;
@@ -220,7 +240,7 @@ impl Stand {
         let access =
             Access { pid: self.pid, uid: self.uid, file: id(inode), bytes, vague: false, fate };
         self.now = self.now + stall;
-        self.predictors.observe(self.now, &mut self.disk, access);
+        self.predictors.observe_in(self.thread, self.now, &mut self.disk, access);
     }
 
     /// Has the process wait for a folder's entries.
@@ -257,7 +277,7 @@ impl Stand {
             match advice {
                 Advice::Open(id, kind, audience, _) => {
                     let origin = self.predictors.origin_of(id, audience);
-                    let source = origin.map_or(kind.into(), |(source, _)| source);
+                    let source = origin.map_or(kind.into(), |origin| origin.kind);
                     assert!(
                         Kind::from(source) == kind && self.streams.insert(id, source).is_none()
                     );
@@ -269,7 +289,9 @@ impl Stand {
                         let (inode, bytes) =
                             (hint.file.inode, range.offset..range.offset + range.length);
                         let all = pages(&bytes).map(|page| (inode, page));
-                        self.unread.extend(all.filter(|page| self.disk.cached.insert(*page)));
+                        self.unread.extend(
+                            all.filter(|page| self.disk.direct || self.disk.cached.insert(*page)),
+                        );
                         self.hinted.push((self.streams[&id], (inode, bytes)));
                     }
                 }

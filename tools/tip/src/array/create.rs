@@ -15,7 +15,7 @@ use tip_dm::label::{self, AREA_BYTES, DATA_SECTOR, Label};
 use tip_dm::record::{Record, Stored};
 use tip_dm::table;
 
-use super::{Arrays, NO_MODULE};
+use super::{Arrays, NO_MODULE, buffer};
 
 const SECTOR_BYTES: u64 = 512;
 const MAX_DISKS: usize = 256;
@@ -35,6 +35,8 @@ pub struct Options {
     /// Use disks that hold a file system or other data, or belong to an array. Their first MiB is overwritten
     #[arg(long)]
     force: bool,
+    #[command(flatten)]
+    buffer: buffer::Flag,
 }
 
 pub fn uuid(name: &str) -> String {
@@ -88,7 +90,10 @@ fn admit(path: &Path, force: bool, taken: &[(String, String)]) -> Result<(Disk, 
     Ok((disk, identity))
 }
 
-pub fn main(arrays: &Arrays, Options { name, disks, chunk, force }: &Options) -> Result<()> {
+pub fn main(
+    arrays: &Arrays,
+    Options { name, disks, chunk, force, buffer }: &Options,
+) -> Result<()> {
     ensure!(
         is_valid_name(name),
         "give a name of up to {MAX_NAME_BYTES} letters, digits and dashes, before the disks"
@@ -129,7 +134,9 @@ pub fn main(arrays: &Arrays, Options { name, disks, chunk, force }: &Options) ->
     ensure!(arrays.mapper.has_target(!arrays.dry_run), NO_MODULE);
     let (members, disks): (Vec<_>, _) = members.into_iter().unzip();
     let record = Record::Created { chunk_sectors, disk_sectors, disks, detached: false };
-    let stored = Stored { record, array_id: Some(label::new_array_id()?) };
+    let stored =
+        Stored { record, array_id: Some(label::new_array_id()?), buffer_bytes: buffer.or(None) };
+    stored.buffer_bytes.map_or(Ok(()), |_| tip_dm::buffer::check_module(&arrays.mapper))?;
     if arrays.dry_run {
         return make(arrays, name, &stored, &members);
     }
@@ -148,7 +155,7 @@ pub fn main(arrays: &Arrays, Options { name, disks, chunk, force }: &Options) ->
 }
 
 /// The label that a recorded array's disk should have.
-fn label_for(name: &str, Stored { record, array_id }: &Stored, place: usize) -> Option<Label> {
+fn label_for(name: &str, Stored { record, array_id, .. }: &Stored, place: usize) -> Option<Label> {
     let &Record::Created { chunk_sectors, disk_sectors, ref disks, .. } = record else {
         return None;
     };
@@ -224,6 +231,8 @@ fn make(arrays: &Arrays, name: &str, stored: &Stored, members: &[Disk]) -> Resul
     }
     if *detached || unavailable {
         table = table::detached(&table)?;
+    } else {
+        table = buffer::AS_RECORDED.apply(arrays, (name, None), &table, stored.buffer_bytes)?;
     }
     let what = format!(
         "make /dev/mapper/{name}, of {}",

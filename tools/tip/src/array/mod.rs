@@ -1,5 +1,6 @@
 //! `tip array`.
 
+mod buffer;
 mod create;
 mod recover;
 mod status;
@@ -36,7 +37,12 @@ pub struct Options {
 enum Action {
     Create(create::Options),
     /// Put a dm-stripe or LVM volume on dm-tip, while it is in use
-    Attach(Device),
+    Attach {
+        #[command(flatten)]
+        device: Device,
+        #[command(flatten)]
+        buffer: buffer::Flag,
+    },
     /// Put it back on the kernel's own targets, while it is in use
     Detach(Device),
     Status(status::Options),
@@ -102,14 +108,19 @@ impl Arrays {
         })
     }
 
-    fn swap(&self, volume: &Volume, attach: bool) -> Result<()> {
+    fn swap(&self, volume: &Volume, attach: bool, buffer: buffer::Flag) -> Result<()> {
         let name = &volume.name;
-        let table =
+        let mut table =
             if attach { table::attached(&volume.table) } else { table::detached(&volume.table) }?;
         let mut record = self.records.load(name)?;
+        let buffer_bytes = buffer.or(record.as_ref().and_then(|stored| stored.buffer_bytes));
         match &mut record {
             Some(Stored { record: Record::Created { detached, .. }, .. }) => *detached = !attach,
             other => *other = attach.then(|| Record::Attached { uuid: volume.uuid.clone() }.into()),
+        }
+        record.iter_mut().for_each(|stored| stored.buffer_bytes = buffer_bytes);
+        if attach {
+            table = buffer.apply(self, (name, Some(volume)), &table, buffer_bytes)?;
         }
         if table == volume.table {
             tell(format_args!(
@@ -152,7 +163,7 @@ impl Arrays {
     fn detach(&self, text: &str) -> Result<()> {
         let name = self.name_of(text)?;
         match (self.mapper.volume(&name)?, self.record(&name)?) {
-            (Some(volume), _) => self.swap(&volume, false),
+            (Some(volume), _) => self.swap(&volume, false, buffer::AS_RECORDED),
             (None, Some(Record::Attached { .. })) => {
                 self.act(&format!("forget {name}"), &[], || self.records.set(&name, None))
             }
@@ -201,10 +212,10 @@ impl Arrays {
             (Record::Created { detached, .. }, Some(volume))
                 if volume.uuid == create::uuid(name) =>
             {
-                self.swap(&volume, !detached)
+                self.swap(&volume, !detached, buffer::AS_RECORDED)
             }
             (Record::Attached { uuid }, Some(volume)) if volume.uuid == *uuid => {
-                self.swap(&volume, true)
+                self.swap(&volume, true, buffer::AS_RECORDED)
             }
             (_, Some(_)) => bail!(
                 "another device has its name now; rename that, or delete {:?}",
@@ -242,10 +253,10 @@ pub fn main(Options { action, dry_run, records }: Options) -> Result<ExitCode> {
         Action::Assemble { available } => return arrays.assemble(*available),
         Action::Recover(options) => return recover::main(&arrays, options),
         Action::Create(options) => ("create", &options.name, create::main(&arrays, options)),
-        Action::Attach(Device { device }) => (
+        Action::Attach { device: Device { device }, buffer } => (
             "attach",
             device,
-            arrays.mapper.find(device).and_then(|volume| arrays.swap(&volume, true)),
+            arrays.mapper.find(device).and_then(|volume| arrays.swap(&volume, true, *buffer)),
         ),
         Action::Detach(Device { device }) => ("detach", device, arrays.detach(device)),
         Action::Remove(Device { device }) => ("remove", device, arrays.remove(device)),

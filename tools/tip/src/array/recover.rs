@@ -57,7 +57,7 @@ fn recover(arrays: &Arrays, found: &[(Disk, Label)]) -> Result<()> {
     let Label { name, array_id, chunk_sectors, disk_sectors, .. } = first.clone();
     let disks = disks.collect::<Result<_>>()?;
     let record = Record::Created { chunk_sectors, disk_sectors, disks, detached: false };
-    let stored = Stored { record, array_id: Some(array_id) };
+    let stored = Stored { record, array_id: Some(array_id), buffer_bytes: None };
     stored.check()?;
     ensure!(
         arrays.records.load(&name)?.is_none(),

@@ -5,8 +5,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
-use tip_daemon::status::disk_table;
+use tip_daemon::status::{buffer_line, disk_table};
 use tip_daemon::text::printable;
+use tip_dm::buffer::BufferStats;
 use tip_dm::record::{Record, Stored};
 use tip_dm::{DiskStats, table};
 
@@ -40,13 +41,14 @@ struct Array {
     /// tip created it, and its disks have no labels.
     unlabelled: bool,
     disks: Vec<DiskStats>,
+    buffer: Option<BufferStats>,
 }
 
 impl Array {
     fn look_at(arrays: &Arrays, name: String) -> Result<Self> {
         let (volume, stored) = (arrays.mapper.volume(&name)?, arrays.records.load(&name)?);
         let unlabelled =
-            matches!(stored, Some(Stored { record: Record::Created { .. }, array_id: None }));
+            matches!(stored, Some(Stored { record: Record::Created { .. }, array_id: None, .. }));
         let state = match (&volume, stored.map(|stored| stored.record)) {
             (None, _) => State::Missing,
             (Some(volume), _) if table::is_attached(&volume.table) => State::Attached,
@@ -54,8 +56,10 @@ impl Array {
             _ => State::Reverted,
         };
         let lvm = volume.as_ref().is_some_and(|volume| volume.is_lvm());
+        let buffer =
+            volume.as_ref().and_then(|volume| BufferStats::of(&arrays.mapper, volume.disk));
         let disks = volume.map(|volume| tip_dm::survey(Some(&arrays.mapper), volume.disk).disks);
-        Ok(Self { name, state, lvm, unlabelled, disks: disks.unwrap_or_default() })
+        Ok(Self { name, state, lvm, unlabelled, disks: disks.unwrap_or_default(), buffer })
     }
 
     fn show(&self) {
@@ -80,6 +84,7 @@ impl Array {
             ));
         }
         disk_table(&self.disks).into_iter().for_each(|line| tell(format_args!("  {line}")));
+        self.buffer.inspect(|buffer| tell(format_args!("  Buffer: {}", buffer_line(buffer))));
     }
 }
 

@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use tip_daemon::links::Link;
 use tip_daemon::mounts::{self, Mount};
 use tip_daemon::roots::ManagedPaths;
 use tip_daemon::text::printable;
+use tip_dm::buffer::BufferStats;
 use tip_dm::disk::Disk;
 use tip_dm::{Layout, Mapper};
 
@@ -115,10 +117,10 @@ fn check_mount(report: &mut Report, mount: &Mount) {
     }
 }
 
-/// Whether a process has a managed file open with `O_DIRECT`, as far as this user can see.
-fn reads_directly(process: &Path, managed: &ManagedPaths) -> bool {
+/// The device of a managed file that a process has open with `O_DIRECT`, as far as this user can see.
+fn direct_device(process: &Path, managed: &ManagedPaths) -> Option<Disk> {
     let descriptors = fs::read_dir(process.join("fd")).into_iter().flatten().flatten();
-    descriptors.take(MAX_DESCRIPTORS).any(|link| {
+    let link = descriptors.take(MAX_DESCRIPTORS).find(|link| {
         let info =
             fs::read_to_string(process.join("fdinfo").join(link.file_name())).unwrap_or_default();
         let flags = info
@@ -130,26 +132,33 @@ fn reads_directly(process: &Path, managed: &ManagedPaths) -> bool {
             .path()
             .read_link()
             .is_ok_and(|path| managed.roots.iter().any(|root| path.starts_with(&root.shown)))
-    })
+    })?;
+    Some(Disk::of(fs::metadata(link.path()).ok()?.dev()))
 }
 
 fn check_direct_readers(report: &mut Report, managed: &ManagedPaths) {
     let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
     let direct = processes.filter_map(|process| {
         let pid: u32 = process.file_name().to_str()?.parse().ok()?;
-        let name = reads_directly(&process.path(), managed)
-            .then(|| fs::read(process.path().join("comm")).ok())??;
-        Some((printable(&*String::from_utf8_lossy(name.trim_ascii_end())), pid))
+        let disk = direct_device(&process.path(), managed)?;
+        let name = fs::read(process.path().join("comm")).ok()?;
+        Some((printable(&*String::from_utf8_lossy(name.trim_ascii_end())), (pid, disk)))
     });
     let direct: BTreeMap<_, _> = direct.collect();
     if direct.is_empty() {
         report.ok("O_DIRECT", "no program has these files open with it");
     }
-    for (name, pid) in direct {
-        let text = format!(
-            "{name} (process {pid}) reads past the page cache, so tip can do nothing for it"
-        );
-        report.note("O_DIRECT", text, tip_daemon::remedy(&name));
+    for (name, (pid, disk)) in direct {
+        let mapper = disk.attribute("dm/name").and_then(|_| Mapper::open().ok());
+        let text = format!("{name} (process {pid}) reads past the page cache");
+        match mapper.as_ref().and_then(|mapper| BufferStats::of(mapper, disk)) {
+            Some(_) => report.ok("O_DIRECT", format!("{text}, and dm-tip's buffer serves it")),
+            None => report.note(
+                "O_DIRECT",
+                format!("{text}, so tip can help it only through dm-tip's buffer"),
+                tip_daemon::buffer_remedy(mapper.as_ref(), Some(disk)),
+            ),
+        }
     }
 }
 

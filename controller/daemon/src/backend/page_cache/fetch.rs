@@ -11,9 +11,9 @@ use tip_engine::{Extent, Fetched, Nanos, PAGE_BYTES, Prefetch};
 
 use super::issue::{Marks, clock};
 use super::limits::Limits;
-use super::open_files::OpenFiles;
 use super::proxy::ChargeTarget;
 use crate::backend::Prefetches;
+use crate::backend::open_files::OpenFiles;
 use crate::log::Logged;
 use crate::params::completion::{POLL_HELD, QUICK_GROUP, REPORT_AFTER, SORTED_FILES};
 use crate::sys::filesystem::place_on_disk;

@@ -12,7 +12,7 @@ use rustix::fs::Advice;
 use serde::{Deserialize, Serialize};
 use tip_engine::{Nanos, PAGE_BYTES};
 
-use super::tag::Tag;
+use crate::backend::tag::Tag;
 use crate::log::Logged;
 
 const UNNAMED: &str = "loads are miscounted, since a thread cannot be renamed";
@@ -80,7 +80,7 @@ fn pages_read_by_thread() -> u64 {
 impl Order {
     /// Starts the reads, and does not wait for them.
     pub fn issue(&self, file: &File) -> Vec<Receipt> {
-        let _tag = self.marks.tagged.then(Tag::apply);
+        let _tag = self.marks.tagged.then(|| Tag::apply(tip_dm::PREFETCH_PRIORITY));
         let _name = self.marks.region.then(Renamed::for_loading);
         let processor = || read_clock(ClockId::CLOCK_THREAD_CPUTIME_ID);
         let mut read_so_far = pages_read_by_thread();

@@ -14,7 +14,7 @@ use tip_engine::{DeviceId, Extent, Nanos};
 use super::fetch::{has_arrived, wait_for};
 use super::issue::{Marks, clock};
 use super::limits::Limits;
-use super::open_files::OpenFiles;
+use crate::backend::open_files::OpenFiles;
 use crate::backend::{Completion, Loads};
 use crate::params::completion::{CHECKED_EVERY, POLL_HELD};
 use crate::sys::channel::Sender;

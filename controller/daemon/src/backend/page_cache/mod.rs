@@ -6,17 +6,15 @@ pub mod helper;
 mod issue;
 mod limits;
 pub(crate) mod load;
-mod open_files;
 mod proxy;
-mod tag;
 
+use super::open_files::OpenFiles;
 use super::{Backend, Completion, Loads, Prefetches, Victims};
 use crate::files::Opener;
 use crate::sys::channel::Sender;
 use crate::sys::pool::Pool;
 pub use limits::read_ahead;
 use load::Loader;
-use open_files::OpenFiles;
 pub(crate) use proxy::{ChargeTarget, Proxy};
 
 pub(crate) struct PageCache {

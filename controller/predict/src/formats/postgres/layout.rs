@@ -175,7 +175,7 @@ mod tests {
                     let length = random.u8(1..40);
                     [2 * length + 1]
                         .into_iter()
-                        .chain((1..length).map(|_| random.u8(b'a'..b'z')))
+                        .chain((1..length).map(|_| random.u8(b'a'..=b'z')))
                         .collect()
                 }
             };

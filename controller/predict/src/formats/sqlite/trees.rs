@@ -1,20 +1,17 @@
-//! The upper pages of the databases' trees. SQLite keeps those in its own cache and seldom reads
-//! them, and a page does not name its parent, so they are remembered here.
+//! The upper pages of the databases' trees. A page does not name its parent, so that is sought among them.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
 
-use foldhash::HashMap;
-use tip_engine::{Extent, FileId, Nanos};
+use tip_engine::{Extent, FileId};
 
 use super::page::{Format, Node};
 use super::record::{Field, fields};
+use crate::btree::{MAX_NODE_BYTES, Nodes, TreeNode};
 use crate::guess::Topic;
-use crate::params::sqlite::FRESH_FOR;
 use crate::view::{Lookup, MetadataLoader};
 
-const MAX_BYTES: usize = 8 << 20;
 /// SQLite allows no deeper tree.
 const MAX_HEIGHT: usize = 20;
 const MAX_SCHEMA_PAGES: usize = 256;
@@ -41,71 +38,35 @@ impl Database {
 /// The pages above a leaf, lowest first, each with the number of the child that leads to it.
 pub(super) type Ancestry = Vec<(Rc<Node>, usize)>;
 
-#[derive(Default)]
-pub(super) struct Trees {
-    interior: HashMap<(FileId, u32), (Rc<Node>, Nanos)>,
-    bytes: usize,
-    buffer: Vec<u8>,
+impl TreeNode for Node {
+    fn is_leaf(&self) -> bool {
+        self.is_leaf()
+    }
+
+    fn weight(&self) -> usize {
+        self.weight()
+    }
 }
+
+#[derive(Default)]
+pub(super) struct Trees(Nodes<Node>);
 
 impl Trees {
     /// Any page of a tree.
     pub fn node(
         &mut self,
-        database: Database,
+        Database { file, format }: Database,
         page: u32,
         loader: &mut MetadataLoader,
     ) -> Lookup<Rc<Node>> {
-        let (key, offset) = ((database.file, page), database.format.bytes_of(page).start);
-        let known = self.interior.get_mut(&key);
-        if let Some((node, _)) =
-            known.as_ref().filter(|(_, read_at)| loader.now - *read_at < FRESH_FOR)
-        {
-            return Lookup::Found(Rc::clone(node));
-        }
-        if known.is_none() && loader.files.is_loading(database.file, offset) {
-            return Lookup::Pending;
-        }
-        // Most looks at a page that is not cached come to nothing, so they share one buffer.
-        let bytes = &mut self.buffer;
-        bytes.resize(database.format.page_bytes(), 0);
-        match known {
-            Some((node, _)) if !loader.files.peek(database.file, offset, bytes) => {
-                return Lookup::Found(Rc::clone(node));
-            }
-            Some(_) => self.bytes -= self.interior.remove(&key).map_or(0, |(old, _)| old.weight()),
-            None => match loader.read(database.file, offset, bytes, 0) {
-                Lookup::Found(()) => {}
-                Lookup::Pending => return Lookup::Pending,
-                Lookup::Gone => return Lookup::Gone,
-            },
-        }
-        let Some(node) = Node::parse(database.format, page, self.buffer.clone()).map(Rc::new)
-        else {
-            return Lookup::Gone;
-        };
-        if !node.is_leaf() {
-            self.make_room();
-            self.bytes += node.weight();
-            self.interior.insert(key, (Rc::clone(&node), loader.now));
-        }
-        Lookup::Found(node)
-    }
-
-    fn make_room(&mut self) {
-        if self.bytes >= MAX_BYTES {
-            let mut ages: Vec<_> =
-                self.interior.iter().map(|(key, (_, read_at))| (*read_at, *key)).collect();
-            ages.sort_unstable();
-            for (_, key) in &ages[..ages.len() / 2] {
-                self.bytes -= self.interior.remove(key).map_or(0, |(old, _)| old.weight());
-            }
-        }
+        self.0.get((file, page), format.bytes_of(page), loader, |bytes| {
+            Node::parse(format, page, bytes)
+        })
     }
 
     /// The known pages with a child among `pages`. The most recently read come first.
     pub fn parents(&self, file: FileId, pages: &Range<u32>) -> Vec<Rc<Node>> {
-        let all = self.interior.iter().filter(|(key, _)| key.0 == file).map(|(_, known)| known);
+        let all = self.0.of_file(file);
         let (start, count) = (pages.start, pages.len() as u32);
         // With no early exit, this compiles to vector instructions.
         let has_child = |node: &Node| {
@@ -172,7 +133,7 @@ impl Trees {
             for (child, _) in parent.children.iter().zip(&mut looks) {
                 let Lookup::Found(node) = self.node(database, *child, loader) else { continue };
                 bytes += node.weight();
-                if node.is_leaf() || bytes > MAX_BYTES / 4 {
+                if node.is_leaf() || bytes > MAX_NODE_BYTES / 4 {
                     break;
                 }
                 parents.push_back(node);

@@ -9,6 +9,7 @@ use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result};
 use io_uring::{IoUring, opcode, types};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::mman::{MapFlags, MmapAdvise, ProtFlags, madvise, mmap, munmap};
 
@@ -20,6 +21,8 @@ pub enum Way {
     IoUring,
     Sendfile,
     Mmap,
+    /// With O_DIRECT, for aligned reads
+    Direct,
 }
 
 fn by_ring(file: &File, buffer: &mut [u8], offset: u64) -> Result<usize> {
@@ -69,6 +72,12 @@ impl Way {
                     buffer.len(),
                 )?;
                 sink.read_at(buffer, 0)?
+            }
+            Self::Direct => {
+                fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT))?;
+                let mut aligned = tip_rig::direct::buffer(buffer.len())?;
+                let length = file.read_at(&mut aligned, offset)?;
+                (&aligned[..length]).read(buffer)?
             }
             Self::Mmap => by_mapping(file, buffer, offset)?,
         })

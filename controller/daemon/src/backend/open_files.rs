@@ -17,6 +17,7 @@ const MAX_OPEN: usize = 64;
 #[derive(Clone)]
 pub(super) struct OpenFiles {
     opener: Opener,
+    direct: bool,
     open: Arc<Mutex<HashMap<FileId, Arc<File>>>>,
     /// The last close of a deleted file waits for the disk, so the event loop must not do it.
     closer: Pool,
@@ -24,7 +25,12 @@ pub(super) struct OpenFiles {
 
 impl OpenFiles {
     pub fn new(opener: Opener) -> Self {
-        Self { opener, open: Arc::default(), closer: Pool::new("tip-close", 1) }
+        Self { opener, direct: false, open: Arc::default(), closer: Pool::new("tip-close", 1) }
+    }
+
+    /// Its files have `O_DIRECT`.
+    pub fn direct(opener: Opener) -> Self {
+        Self { direct: true, ..Self::new(opener) }
     }
 
     fn all(&self) -> MutexGuard<'_, HashMap<FileId, Arc<File>>> {
@@ -38,7 +44,8 @@ impl OpenFiles {
             let size = file.metadata().or_debug("cannot examine a file")?.len();
             return Some((file, size));
         }
-        let (file, size) = self.opener.open(id, place)?;
+        let open = if self.direct { Opener::open_direct } else { Opener::open };
+        let (file, size) = open(&self.opener, id, place)?;
         let file = Arc::new(file);
         // `tip run` opens with fewer checks, and may have no thread to spare.
         if size >= KEPT_BYTES && self.opener.tracer().is_some() {

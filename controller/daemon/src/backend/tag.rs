@@ -18,10 +18,10 @@ fn set_priority(priority: libc::c_long) {
 pub(super) struct Tag(libc::c_long);
 
 impl Tag {
-    pub fn apply() -> Self {
+    pub fn apply(priority: i32) -> Self {
         // SAFETY: the call takes only integers.
         let usual = unsafe { libc::syscall(libc::SYS_ioprio_get, WHO_PROCESS, THIS_THREAD) };
-        set_priority(tip_dm::PREFETCH_PRIORITY.into());
+        set_priority(priority.into());
         Self(usual.max(0))
     }
 }
