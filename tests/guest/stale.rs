@@ -40,6 +40,8 @@ struct Area {
     sectors: Vec<Sector>,
     /// The order of two changes at once is open, so each half has one writer at a time.
     writing: [Mutex<()>; 2],
+    /// Rises before a disk begins to fail, and after it has stopped.
+    failures: AtomicU64,
 }
 
 struct Race {
@@ -124,6 +126,7 @@ impl Area {
             )
             .is_ok()
         };
+        let failures = self.failures.load(SeqCst);
         let succeeded = match way {
             _ if writes => {
                 for (sector, bytes) in range.clone().zip(buffer.chunks_mut(SECTOR)) {
@@ -142,7 +145,10 @@ impl Area {
                 .all(|size| self.file.set_len(*size).and_then(|()| self.file.sync_all()).is_ok()),
             _ => zero(FallocateFlags::FALLOC_FL_PUNCH_HOLE),
         };
-        if succeeded {
+        // The failing disk does not support discards, and the kernel reports such a one as a success.
+        let is_sure =
+            way > 0 || failures.is_multiple_of(2) && failures == self.failures.load(SeqCst);
+        if succeeded && is_sure {
             self.sectors[range].iter().for_each(|sector| sector.done.store(version, SeqCst));
         }
         succeeded
@@ -158,6 +164,7 @@ impl Race {
             is_device: *path == DEVICE,
             sectors: (0..SECTORS).map(|_| Sector::default()).collect(),
             writing: Default::default(),
+            failures: 0.into(),
         };
         let (focus, verified, failed, over, fault) = Default::default();
         Self {
@@ -338,9 +345,11 @@ fn with_failures(reads: u64, seed: u64) -> Result<(), String> {
             return hit += suspend_or_swap(turn);
         }
         let before = race.failed.each_ref().map(|count| count.load(SeqCst));
+        race.areas[0].failures.fetch_add(1, SeqCst);
         load("error");
         until(|| race.failed.iter().zip(before).all(|(count, before)| count.load(SeqCst) > before));
         load("linear /dev/vdb 0");
+        race.areas[0].failures.fetch_add(1, SeqCst);
     })?;
     assert!(hit > 0 && total("a", "peak") <= 1 << 20);
     Ok(())
