@@ -1,0 +1,95 @@
+//! The tunables and limits.
+
+/// The unit in which data is fetched and stored. It is part of the stored format.
+pub const BLOCK_BYTES: u64 = 64 << 10;
+/// A block has `1 << BLOCK_SHIFT` pages.
+pub const BLOCK_SHIFT: u32 = (BLOCK_BYTES / tip_engine::PAGE_BYTES).ilog2();
+
+pub mod cluster {
+    use std::time::Duration;
+
+    pub const MAX_SERVERS: usize = 512;
+    /// To each server, besides the one for its probes.
+    pub const MAX_CONNECTIONS: usize = 8;
+    /// memcached counts whole seconds, so a lease lasts up to one less.
+    pub const LEASE_SECONDS: u64 = 3;
+    /// A reader waits no longer for other nodes, even if the lease keeps changing hands.
+    pub const MAX_LEASE_WAIT: Duration = Duration::from_secs(LEASE_SECONDS + 1);
+    /// A waiting reader asks again after an eighth of its wait so far, within these bounds.
+    pub const LEASE_POLLS: [Duration; 2] = [Duration::from_micros(250), Duration::from_millis(50)];
+    pub const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+    /// A server is left out after this many probes in a row that took over a tenth of the timeout.
+    pub const SLOW_PROBES: u32 = 3;
+    /// A server that fails again within `STABLE_AFTER` is left out twice as long, within these bounds.
+    pub const RETRIES: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(30)];
+    pub const STABLE_AFTER: Duration = Duration::from_secs(60);
+}
+
+pub mod buffer {
+    use std::time::Duration;
+
+    /// The most blocks that have been read, that have come ahead from the cluster, and that have come
+    /// ahead from SOURCE.
+    pub const BLOCKS: [usize; 3] = [256, 512, 256];
+    /// A block that has waited this long for its reader gives way to a new one.
+    pub const UNREAD_FOR: Duration = Duration::from_secs(1);
+    /// After this long without use, a block is freed.
+    pub const KEPT_FOR: Duration = Duration::from_secs(10);
+}
+
+pub mod versions {
+    use std::time::Duration;
+
+    /// How old a file's latest change must be before its version is trusted, where this kernel's own
+    /// clock stamps it to a fraction of a second.
+    pub const SETTLED_LOCALLY: Duration = Duration::from_millis(50);
+    /// The same elsewhere. It allows for stamps of two seconds, or for a server's clock that is behind.
+    pub const SETTLED: Duration = Duration::from_secs(3);
+}
+
+pub mod fs {
+    use std::time::Duration;
+
+    pub const THREADS: usize = 64;
+    /// Readahead may keep this many of them busy, so that the rest serve programs that are waiting.
+    pub const MAX_BACKGROUND: u16 = 48;
+    pub const MAX_REQUEST_BYTES: u32 = 1 << 20;
+    /// How far the kernel reads ahead of a sequential reader.
+    pub const READAHEAD_KB: u32 = 512;
+    /// How long the kernel may answer `fstat` by itself. Each use of a path asks SOURCE.
+    pub const ATTRIBUTES_FOR: Duration = Duration::from_secs(1);
+    /// A lookup or a listing that takes longer has needed a disk or the network.
+    pub const SLOW_LOOKUP: Duration = Duration::from_micros(300);
+    /// Past this many inodes, the kernel is asked to forget the files that were used longest ago.
+    pub const MAX_NODES: usize = 1 << 18;
+    /// The most inodes that are held open after their lookup.
+    pub const MAX_HELD: usize = 512;
+    /// A file is held no longer, so that deleting it on SOURCE frees its space.
+    pub const HELD_FOR: Duration = Duration::from_secs(1);
+    pub const MAX_CALLERS: usize = 4096;
+    /// How long a thread's groups and capabilities are taken to stay the same.
+    pub const CALLERS_FOR: Duration = Duration::from_secs(1);
+    pub const MAX_LOCK_WAITERS: usize = 4096;
+    /// How often a wait for a lock asks SOURCE again.
+    pub const LOCK_POLL: Duration = Duration::from_millis(10);
+}
+
+pub mod prefetch {
+    use tip_engine::Nanos;
+
+    pub const MAX_MESSAGES: usize = 4096;
+    /// The threads that fetch from SOURCE, and from the cluster.
+    pub const THREADS: [usize; 2] = [64, 4];
+    /// The most listings, lookups and loads of index pages at once.
+    pub const MAX_JOBS: usize = 48;
+    pub const MAX_FILES: usize = 1 << 16;
+    pub const MAX_READERS: usize = 4096;
+    /// The most blocks, at each level, that are known to be prefetched and unread.
+    pub const MAX_MARKS: usize = 1 << 18;
+    /// From the end of a read until the engine hears of it.
+    pub const REACTION: Nanos = Nanos::micros(200);
+    /// The engine counts pages, and each that it asks for may take a whole block of the buffer.
+    pub const BUFFER_PAGES: u64 = 8 * super::buffer::BLOCKS[1] as u64;
+    /// A load may take the cluster's free memory, or one part in this many of all of it.
+    pub const LOAD_PART: u64 = 4;
+}
