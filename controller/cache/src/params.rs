@@ -69,6 +69,7 @@ pub mod fs {
     pub const MAX_CALLERS: usize = 4096;
     /// How long a thread's groups and capabilities are taken to stay the same.
     pub const CALLERS_FOR: Duration = Duration::from_secs(1);
+    pub const REVALIDATING_THREADS: usize = 16;
     pub const MAX_LOCK_WAITERS: usize = 4096;
     /// How often a wait for a lock asks SOURCE again.
     pub const LOCK_POLL: Duration = Duration::from_millis(10);
