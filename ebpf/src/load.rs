@@ -48,6 +48,15 @@ pub enum Scope<'a> {
 impl Tracer {
     /// Starts tracing. It stops when the tracer is dropped or the process dies: nothing is pinned.
     pub fn load(scope: Scope, sampling: Sampling) -> Result<Self, Error> {
+        Self::load_programs(scope, sampling, true)
+    }
+
+    /// The same for hint calls and their callers' exits alone. Those by descriptor must be for files under `top`.
+    pub fn load_for_hints(top: Top) -> Result<Self, Error> {
+        Self::load_programs(Scope::Paths { roots: &[top], report_all: false }, Sampling::default(), false)
+    }
+
+    fn load_programs(scope: Scope, sampling: Sampling, traces_reads: bool) -> Result<Self, Error> {
         check_support()?;
         if std::env::var_os("TIP_BPF_LOG").is_none() {
             libbpf_rs::set_print(None);
@@ -58,7 +67,7 @@ impl Tracer {
             _ if kernel.prctl => HintHook::Prctl,
             _ => HintHook::Syscall,
         };
-        Self::attach(scope, sampling, hook, kernel).map_err(|error| match error {
+        Self::attach(scope, sampling, hook, kernel, traces_reads).map_err(|error| match error {
             // Root of a user namespace has capabilities, but not over the kernel.
             Error::Refused(cause)
                 if cause.kind() == ErrorKind::PermissionDenied
@@ -76,6 +85,7 @@ impl Tracer {
         sampling: Sampling,
         hook: HintHook,
         kernel: Tracepoints,
+        traces_reads: bool,
     ) -> Result<Self, Error> {
         let (roots, report_all) = match scope {
             Scope::Paths { roots, report_all } => (roots, report_all),
@@ -128,6 +138,15 @@ impl Tracer {
         let reports_direct = matches!(scope, Scope::Paths { .. });
         progs.on_direct_end.set_autoload(reports_direct && kernel.direct);
         progs.after_direct.set_autoload(reports_direct && !kernel.reads && !kernel.direct);
+        if !traces_reads {
+            for map in [&mut open.maps.fresh, &mut open.maps.async_waits] {
+                map.set_max_entries(1)?;
+            }
+            for mut program in open.open_object_mut().progs_mut() {
+                let is_kept = ["on_prctl", "on_syscall", "on_exit"].iter().any(|name| program.name() == *name);
+                program.set_autoload(is_kept && program.autoload());
+            }
+        }
         let loaded = open.load()?;
 
         let maps = &loaded.maps;

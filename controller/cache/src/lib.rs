@@ -20,6 +20,7 @@ mod fs;
 mod key;
 mod metrics;
 mod mount;
+mod mount_point;
 mod params;
 mod prefetch;
 mod source;

@@ -69,13 +69,30 @@ pub mod fs {
     pub const MAX_CALLERS: usize = 4096;
     /// How long a thread's groups and capabilities are taken to stay the same.
     pub const CALLERS_FOR: Duration = Duration::from_secs(1);
+    /// How long stopping waits for mapped pages to be written.
+    pub const STOP_TIMEOUT: Duration = Duration::from_secs(30);
     pub const REVALIDATING_THREADS: usize = 16;
     pub const MAX_LOCK_WAITERS: usize = 4096;
     /// How often a wait for a lock asks SOURCE again.
     pub const LOCK_POLL: Duration = Duration::from_millis(10);
 }
 
+pub mod hints {
+    pub const MAX_CLIENTS: usize = tip_engine::MAX_STREAMS / 2;
+    pub const MAX_RANGES: usize = 4 * tip_engine::MAX_QUEUED_RANGES;
+    /// The memory of the hints whose files have not been looked up.
+    pub const MAX_WAITING_BYTES: usize = 128 << 20;
+    /// One user's lookups at once.
+    pub const MAX_LOOKUPS_EACH: usize = 16;
+    /// The most threads that may be in the middle of a hint of several messages.
+    pub const MAX_PARTIAL: usize = 64;
+    /// A program's hints cover this many generations of its children.
+    pub const MAX_ANCESTORS: usize = 16;
+}
+
 pub mod prefetch {
+    use std::time::Duration;
+
     use tip_engine::Nanos;
 
     pub const MAX_MESSAGES: usize = 4096;
@@ -84,6 +101,14 @@ pub mod prefetch {
     /// The most listings, lookups and loads of index pages at once.
     pub const MAX_JOBS: usize = 48;
     pub const MAX_FILES: usize = 1 << 16;
+    /// A larger folder or tree is not listed.
+    pub const MAX_ENTRIES: usize = MAX_FILES / 2;
+    /// The most blocks that are asked for, or read, at once.
+    pub const MAX_RUN_BLOCKS: usize = 16;
+    /// The longest sleeps of the loop, before and after it has heard nothing for `QUIET_AFTER`.
+    pub const TICKS: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(5)];
+    pub const QUIET_AFTER: Nanos = Nanos::millis(40_000);
+    pub const UPKEEP: Nanos = Nanos::millis(1000);
     pub const MAX_READERS: usize = 4096;
     /// The most blocks, at each level, that are known to be prefetched and unread.
     pub const MAX_MARKS: usize = 1 << 18;

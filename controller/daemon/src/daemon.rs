@@ -112,7 +112,7 @@ pub fn run(origin: Origin, socket: &Path) -> Result<()> {
     let managed = &coverage.territory;
     tip_ebpf::check_support()?;
     let lock = SocketLock::new(socket)?;
-    let metrics = http::listen(settings.metrics)?;
+    let listener = exporter::listen(settings.metrics, metrics::DEFAULT_PORT)?;
     let engine = engine_for(config);
     let scope = Scope::Paths { roots: &managed.tops(), report_all: config.evicts };
     let tracer = Arc::new(Tracer::load(scope, engine.sampling(DomainId::FIRST))?);
@@ -143,7 +143,9 @@ pub fn run(origin: Origin, socket: &Path) -> Result<()> {
     let reloader =
         ConfigWatcher::start(origin, (settings, coverage), sender.map(Message::Changed))?;
     let requests = sender.map(Message::Request);
-    let address = metrics.map(|listener| http::serve(listener, requests.clone())).transpose()?;
+    let asker = requests.clone();
+    let render = move || asker.ask(|reply| Request::Status(None, Viewer::Nobody, reply)).map(|status| metrics::render(&status));
+    let address = listener.map(|listener| exporter::serve(listener, render)).transpose()?;
     address.inspect(|address| tracing::info!("metrics at http://{address}/metrics"));
     lock.serve(requests, reloader.clone(), address)?;
     handle_signals(signals, reloader, sender.clone())?;

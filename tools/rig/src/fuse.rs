@@ -10,10 +10,9 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
-use fuser::{FileAttr, FileType, KernelConfig, Request, Session, SessionACL, consts};
-use fuser::{ReplyAttr, ReplyData, ReplyEmpty, ReplyWrite};
+use fuser::{Config, Errno, FileAttr, FileHandle, FileType, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags};
+use fuser::{ReplyAttr, ReplyData, ReplyEmpty, ReplyWrite, Request, Session, SessionACL, WriteFlags};
 use memmap2::{Advice, MmapMut, MmapOptions};
-use nix::libc::{EIO, c_int};
 use nix::mount::{MsFlags, mount};
 
 use crate::array::Array;
@@ -44,7 +43,7 @@ pub(crate) fn serve(path: &Path, bytes: u64, array: Arc<Mutex<Array>>) -> Result
     let (answers, queue) = mpsc::channel();
     let image = Image { bytes, store: Arc::clone(&store), array, answers };
     std::thread::spawn(move || answer_when_due(&store, &queue));
-    std::thread::spawn(move || Session::from_fd(image, device.into(), SessionACL::All).run());
+    std::thread::spawn(move || Session::from_fd(image, device.into(), SessionACL::All, Config::default())?.run());
     Ok(())
 }
 
@@ -82,14 +81,14 @@ impl Image {
 }
 
 impl fuser::Filesystem for Image {
-    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> Result<(), c_int> {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         let _ = config.set_max_background(4096);
         let _ = config.set_congestion_threshold(4096);
         let _ = config.set_max_write(1 << 20);
-        config.add_capabilities(consts::FUSE_ASYNC_DIO).map_err(|_| EIO)
+        config.add_capabilities(InitFlags::FUSE_ASYNC_DIO).map_err(|_| std::io::ErrorKind::Unsupported.into())
     }
 
-    fn getattr(&mut self, _: &Request, ino: u64, _: Option<u64>, reply: ReplyAttr) {
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let attributes = FileAttr {
             ino,
             size: self.bytes,
@@ -111,43 +110,42 @@ impl fuser::Filesystem for Image {
     }
 
     fn read(
-        &mut self,
+        &self,
         _: &Request,
-        _: u64,
-        _: u64,
-        offset: i64,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
         size: u32,
-        _: i32,
-        _: Option<u64>,
+        _: OpenFlags,
+        _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let offset = offset as u64;
         let [start, end] = [offset, offset + u64::from(size)].map(|at| at.min(self.bytes) as usize);
         self.delay(offset, size.into(), Answer::Read { bytes: start..end, reply });
     }
 
     fn write(
-        &mut self,
+        &self,
         _: &Request,
-        _: u64,
-        _: u64,
-        offset: i64,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
         data: &[u8],
-        _: u32,
-        _: i32,
-        _: Option<u64>,
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let mut store = self.store.lock().expect("no holder panics");
         let Some(place) = store.get_mut(offset as usize..offset as usize + data.len()) else {
-            return reply.error(EIO);
+            return reply.error(Errno::EIO);
         };
         place.copy_from_slice(data);
         let bytes = data.len() as u32;
-        self.delay(offset as u64, bytes.into(), Answer::Write { bytes, reply });
+        self.delay(offset, bytes.into(), Answer::Write { bytes, reply });
     }
 
-    fn fsync(&mut self, _: &Request, _: u64, _: u64, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         reply.ok();
     }
 }

@@ -63,7 +63,7 @@ pub struct Snapshot {
     pub key: FileKey,
     /// Where it was, with SOURCE as `/`.
     pub path: Arc<Path>,
-    inode: Inode,
+    pub inode: Inode,
     /// Someone who may read it.
     reader: Arc<Caller>,
     open: Mutex<Weak<OpenFile>>,

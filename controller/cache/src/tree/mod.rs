@@ -12,7 +12,7 @@ use foldhash::HashMap;
 use fuser::{INodeNo, Notifier};
 use parking_lot::{Mutex, RwLock};
 
-use crate::source::{Inode, OpenFile, Source};
+use crate::source::{Inode, OpenFile, Snapshot, Source};
 use content::Content;
 pub use nodes::{Nodes, Place};
 
@@ -85,6 +85,13 @@ impl Tree {
 
     pub fn open_handles(&self) -> usize {
         self.handles.read().len()
+    }
+
+    /// The cacheable files that a process has opened for reading.
+    pub fn read_by(&self, pid: u32) -> Vec<Arc<Snapshot>> {
+        let handles = self.handles.read();
+        let own = handles.values().filter(|handle| handle.can_read && handle.open.opener.pid == pid);
+        own.filter_map(|handle| handle.node.current()).collect()
     }
 
     /// Has the kernel ask again for a file's size and times.

@@ -1,65 +1,13 @@
 //! The status in Prometheus's text format. Names are only ever added; `docs/metrics.md` lists them.
 
-use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder, proto};
+use prometheus::proto;
 use tip_dm::buffer::BufferStats;
 use tip_dm::{DiskStats, Layout, Queue};
 
+use super::exporter::Page;
 use crate::status::{Device, Histogram, Memory, Source, Status};
 
-/// Values by their label, or one value with an empty label. Those not measured yet are left out.
-type Series<'a> = Vec<(&'a str, Option<f64>)>;
-
-struct Page(Registry);
-
-impl Page {
-    /// An empty `label` means none.
-    fn add(&self, name: &str, help: &str, label: &str, series: Series) {
-        let labels = usize::from(!label.is_empty());
-        let series = series.into_iter().map(|(key, value)| ([key][..labels].to_vec(), value));
-        self.add_labelled(name, help, &[label][..labels], series);
-    }
-
-    /// A name that ends in `_total` is a counter.
-    fn add_labelled<'a>(
-        &self,
-        name: &str,
-        help: &str,
-        labels: &[&str],
-        series: impl Iterator<Item = (Vec<&'a str>, Option<f64>)>,
-    ) {
-        let options = Opts::new(name, help).namespace("tip");
-        let series = series.filter_map(|(keys, value)| Some((keys, value?)));
-        let added = if name.ends_with("_total") {
-            CounterVec::new(options, labels).and_then(|all| {
-                series.for_each(|(keys, value)| all.with_label_values(&keys).inc_by(value));
-                self.0.register(Box::new(all))
-            })
-        } else {
-            GaugeVec::new(options, labels).and_then(|all| {
-                series.for_each(|(keys, value)| all.with_label_values(&keys).set(value));
-                self.0.register(Box::new(all))
-            })
-        };
-        added.expect("the names are valid and distinct");
-    }
-
-    fn value(&self, name: &str, help: &str, value: Option<f64>) {
-        self.add(name, help, "", vec![("", value)]);
-    }
-
-    fn count(&self, name: &str, help: &str, count: u64) {
-        self.value(name, help, Some(count as f64));
-    }
-
-    fn counts(&self, name: &str, help: &str, label: &str, counts: &[(&str, u64)]) {
-        self.add(
-            name,
-            help,
-            label,
-            counts.iter().map(|(key, n)| (*key, Some(*n as f64))).collect(),
-        );
-    }
-}
+pub(crate) const DEFAULT_PORT: u16 = 9917;
 
 fn histogram(name: &str, help: &str, counts: &Histogram) -> proto::MetricFamily {
     let buckets = counts.buckets.iter().map(|(bound, count)| {
@@ -82,8 +30,8 @@ fn histogram(name: &str, help: &str, counts: &Histogram) -> proto::MetricFamily 
 }
 
 #[rustfmt::skip]
-pub(super) fn render(status: &Status) -> String {
-    let (page, Status { reads, cache, model, hints, .. }) = (Page(Registry::new()), status);
+pub(crate) fn render(status: &Status) -> String {
+    let (page, Status { reads, cache, model, hints, .. }) = (Page::default(), status);
     page.counts("build_info", "The daemon's version", "version", &[(&status.version, 1)]);
     page.count("observing", "1 if the daemon issues nothing", status.observe.into());
     page.count("paused", "1 while it is paused", status.paused.into());
@@ -192,7 +140,5 @@ pub(super) fn render(status: &Status) -> String {
     by_buffer("buffer_invalidated_bytes_total", "Dropped unread for a write, an error or a suspend", |b| b.invalidated_bytes);
     by_buffer("buffer_reclaimed_bytes_total", "Dropped unread for lack of memory", |b| b.reclaimed_bytes);
     page.value("unbuffered_stall_seconds_total", "Time that programs waited for direct reads from devices with no buffer", Some(status.savings.unbuffered_stall_seconds));
-    let mut families = page.0.gather();
-    families.push(histogram("stall_duration_seconds", "How long programs' waits for data were", &status.stall_times));
-    TextEncoder::new().encode_to_string(&families).expect("a string can be written to")
+    page.text_with([histogram("stall_duration_seconds", "How long programs' waits for data were", &status.stall_times)])
 }

@@ -2,8 +2,8 @@
 
 pub(crate) mod client;
 pub(crate) mod collect;
-pub(crate) mod http;
-mod metrics;
+pub mod exporter;
+pub(crate) mod metrics;
 pub(crate) mod request;
 pub(crate) mod socket;
 

@@ -9,7 +9,7 @@ const INTERVAL: Duration = Duration::from_secs(3);
 const SLACK_BYTES: i32 = 2 << 20;
 
 /// Call it before any other thread starts.
-pub(crate) fn limit_slack() {
+pub fn limit_slack() {
     for setting in [libc::M_MMAP_THRESHOLD, libc::M_TRIM_THRESHOLD] {
         // SAFETY: it takes no pointer, and no other thread is allocating.
         unsafe { libc::mallopt(setting, SLACK_BYTES) };
@@ -23,7 +23,7 @@ pub(crate) fn share_one() {
 }
 
 /// Starts the thread that returns the holes within the heaps.
-pub(crate) fn keep_trimmed() -> std::io::Result<()> {
+pub fn keep_trimmed() -> std::io::Result<()> {
     let trim = || {
         crate::sys::privilege::drop_all_or_warn();
         loop {

@@ -4,7 +4,7 @@ pub(crate) mod aio;
 pub(crate) mod cgroup;
 pub(crate) mod channel;
 pub(crate) mod filesystem;
-pub(crate) mod heap;
+pub mod heap;
 pub(crate) mod identity;
 pub mod mounts;
 pub mod pool;

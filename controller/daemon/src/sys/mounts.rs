@@ -88,6 +88,12 @@ pub fn all() -> Vec<Mount> {
     table.split(|byte| *byte == b'\n').filter_map(parse).collect()
 }
 
+/// The same as another process sees them, or none if it has ended.
+pub fn of_process(pid: u32) -> Vec<Mount> {
+    let table = std::fs::read(format!("/proc/{pid}/mountinfo")).unwrap_or_default();
+    table.split(|byte| *byte == b'\n').filter_map(parse).collect()
+}
+
 /// The mount that shows a path, which must be absolute and free of links.
 pub fn holding<'a>(mounts: &'a [Mount], path: &Path) -> Option<&'a Mount> {
     let above = mounts.iter().filter(|mount| path.starts_with(&mount.point));

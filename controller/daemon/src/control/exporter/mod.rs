@@ -1,20 +1,18 @@
 //! The endpoint that Prometheus scrapes.
 
+mod page;
+
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 
 use anyhow::{Context, Result};
 
-use super::request::Request;
-use super::{TIMEOUT, metrics, read_request, spawn_server};
-use crate::status::Viewer;
-use crate::sys::channel::Sender;
-
-const DEFAULT_PORT: u16 = 9917;
+use super::{TIMEOUT, read_request, spawn_server};
+pub use page::Page;
 
 /// A default address that is taken is no reason not to start. One that was asked for is.
-pub(crate) fn listen(asked: Option<SocketAddr>) -> Result<Option<TcpListener>> {
-    let address = asked.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
+pub fn listen(asked: Option<SocketAddr>, default_port: u16) -> Result<Option<TcpListener>> {
+    let address = asked.unwrap_or((Ipv4Addr::LOCALHOST, default_port).into());
     let listener = TcpListener::bind(address)
         .with_context(|| format!("cannot serve metrics at {address} (--metrics sets the address)"));
     match asked {
@@ -23,10 +21,11 @@ pub(crate) fn listen(asked: Option<SocketAddr>) -> Result<Option<TcpListener>> {
     }
 }
 
-pub(crate) fn serve(listener: TcpListener, requests: Sender<Request>) -> Result<SocketAddr> {
+/// Answers each scrape with what `render` gives, which is `None` while the process is stopping.
+pub fn serve(listener: TcpListener, render: impl Fn() -> Option<String> + Clone + Send + 'static) -> Result<SocketAddr> {
     let address = listener.local_addr()?;
     let accept = move || listener.accept().map(|(connection, from)| (connection, from.ip()));
-    spawn_server(accept, move |connection| answer(connection, &requests))?;
+    spawn_server(accept, move |connection| answer(connection, &render))?;
     Ok(address)
 }
 
@@ -39,7 +38,7 @@ fn parse(bytes: &[u8]) -> Result<Option<(&str, &str)>, httparse::Error> {
     Ok(request.method.zip(path).filter(|_| complete))
 }
 
-fn answer(mut caller: TcpStream, requests: &Sender<Request>) -> io::Result<()> {
+fn answer(mut caller: TcpStream, render: impl Fn() -> Option<String>) -> io::Result<()> {
     caller.set_read_timeout(Some(TIMEOUT))?;
     caller.set_write_timeout(Some(TIMEOUT))?;
     let request = read_request(&caller, |bytes| parse(bytes) != Ok(None))?;
@@ -47,8 +46,8 @@ fn answer(mut caller: TcpStream, requests: &Sender<Request>) -> io::Result<()> {
     let request = parse(&request).ok().flatten();
     let (code, body) = match request {
         Some(("GET" | "HEAD", "/metrics")) => {
-            match requests.ask(|reply| Request::Status(None, Viewer::Nobody, reply)) {
-                Some(status) => ("200 OK", metrics::render(&status)),
+            match render() {
+                Some(page) => ("200 OK", page),
                 None => ("503 Service Unavailable", "The daemon is stopping.\n".into()),
             }
         }
