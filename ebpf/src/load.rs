@@ -53,7 +53,8 @@ impl Tracer {
 
     /// The same for hint calls and their callers' exits alone. Those by descriptor must be for files under `top`.
     pub fn load_for_hints(top: Top) -> Result<Self, Error> {
-        Self::load_programs(Scope::Paths { roots: &[top], report_all: false }, Sampling::default(), false)
+        let unused = Sampling { block_shift: 0, threshold: 0 };
+        Self::load_programs(Scope::Paths { roots: &[top], report_all: false }, unused, false)
     }
 
     fn load_programs(scope: Scope, sampling: Sampling, traces_reads: bool) -> Result<Self, Error> {

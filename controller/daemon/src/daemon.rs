@@ -10,7 +10,7 @@ use tip_ebpf::{Scope, Tracer};
 use tip_engine::{Config, DomainId, PAGE_BYTES};
 
 use crate::config::{Origin, Settings};
-use crate::control::{http, socket::SocketLock};
+use crate::control::{exporter, metrics, request::Request, socket::SocketLock};
 use crate::event_loop::{Controller, Message, engine_for};
 use crate::files::Opener;
 use crate::log::{self, Logged};

@@ -14,6 +14,16 @@ struct Disk {
     serving: Option<usize>,
     /// Requests and their places on the disk. The second queue waits while the first has any.
     queues: [VecDeque<(usize, u64)>; 2],
+    reserved_until: Nanos,
+}
+
+impl Disk {
+    /// Moves to a place, and returns the time of a request there.
+    fn visit(&mut self, hardware: &Hardware, place: u64) -> Nanos {
+        let travel = std::mem::replace(&mut self.head, place).abs_diff(place) as f64;
+        let seek = hardware.seek.0 as f64 * (travel / hardware.stroke_blocks as f64).min(1.0).sqrt();
+        hardware.disk + Nanos(seek as u64)
+    }
 }
 
 pub(crate) struct Array {
@@ -45,6 +55,14 @@ impl Array {
         self.serve(now, disk);
     }
 
+    /// When a request would end if nothing ever overtook anything. It does not mix with [`Self::submit`].
+    pub fn reserve(&mut self, now: Nanos, block: u64) -> Nanos {
+        let (number, place) = self.locate(block);
+        let disk = &mut self.disks[number];
+        disk.reserved_until = disk.reserved_until.max(now) + disk.visit(&self.hardware, place);
+        disk.reserved_until
+    }
+
     /// Has a request yield no longer, since a reader is waiting for it.
     pub fn promote(&mut self, request: usize, block: u64) {
         let (disk, _) = self.locate(block);
@@ -58,11 +76,8 @@ impl Array {
         if disk.serving.is_none()
             && let Some((request, place)) = disk.queues.iter_mut().find_map(VecDeque::pop_front)
         {
-            let travel = std::mem::replace(&mut disk.head, place).abs_diff(place) as f64;
-            let seek = self.hardware.seek.0 as f64
-                * (travel / self.hardware.stroke_blocks as f64).min(1.0).sqrt();
             disk.serving = Some(request);
-            self.completions.push(Reverse((now + self.hardware.disk + Nanos(seek as u64), number)));
+            self.completions.push(Reverse((now + disk.visit(&self.hardware, place), number)));
         }
     }
 

@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod array;
+mod cluster;
 mod hardware;
 mod input;
 mod machine;
@@ -14,6 +15,7 @@ mod report;
 use anyhow::Result;
 use tip_engine::LruEstimator;
 
+pub use cluster::{Caches, Cluster, ClusterOutcome, MAX_NODES, cluster_table, run_cluster};
 pub use hardware::{Hardware, MAX_BLOCKS, MAX_DISKS};
 pub use input::{Format, Trace, compression_of, open};
 pub use policy::Policy;

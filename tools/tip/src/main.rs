@@ -1,6 +1,7 @@
 //! The `tip` command.
 
 mod array;
+mod cache;
 mod daemon;
 mod doctor;
 mod explain;
@@ -50,6 +51,7 @@ enum Command {
     /// Have the daemon read its configuration again, as SIGHUP does, and show the outcome. Needs root
     Reload(Socket),
     Array(array::Options),
+    Cache(cache::Options),
     Trace(trace::Options),
     Sim(sim::Options),
     #[command(name = tip_daemon::helper::COMMAND, hide = true)]
@@ -120,6 +122,7 @@ fn main() -> ExitCode {
         Command::Resume(socket) => socket.change(Call::Resume),
         Command::Reload(socket) => socket.change(Call::Reload),
         Command::Array(options) => array::main(options),
+        Command::Cache(options) => cache::main(options),
         Command::Trace(options) => trace::main(options),
         Command::Sim(options) => sim::main(options),
         Command::Helper => return u8::from(tip_daemon::helper::serve().is_err()).into(),

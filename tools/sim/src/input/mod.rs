@@ -16,7 +16,7 @@ use tip_trace::Record;
 /// The longest read.
 const MAX_READ_BLOCKS: u64 = 1 << 19;
 /// A block's number has its file above this bit.
-const FILE_SHIFT: u32 = 32;
+pub(crate) const FILE_SHIFT: u32 = 32;
 pub(crate) const DEVICE: DeviceId = DeviceId(1);
 
 /// How a trace is written.
@@ -152,6 +152,11 @@ impl Trace {
         self.path.is_file()
     }
 
+    /// Its path, safe to print.
+    pub(crate) fn name(&self) -> String {
+        self.path.to_string_lossy().escape_debug().to_string()
+    }
+
     pub(crate) fn ops(&self) -> Result<Ops> {
         let input = self.unread.take().map_or_else(|| open(&self.path), Ok)?;
         let source = match self.format {
@@ -186,6 +191,11 @@ fn op_of(read: tip_trace::Read) -> Result<Op> {
 
 impl Ops {
     pub fn next(&mut self) -> Result<Option<Op>> {
+        self.next_with(|_, _| Ok(()))
+    }
+
+    /// The same, and `note` is given the number and path of each file that comes before it.
+    pub fn next_with(&mut self, mut note: impl FnMut(u32, Vec<u8>) -> Result<()>) -> Result<Option<Op>> {
         loop {
             let op = match &mut self.source {
                 Source::Text(lines) => lines.next(&mut self.writes)?,
@@ -198,8 +208,10 @@ impl Ops {
                     Some(Err(error)) => return Err(error.into()),
                     Some(Ok(Record::Read(read))) => Some(op_of(read)?),
                     Some(Ok(other)) => {
-                        if let Record::Lost(events) = other {
-                            self.lost = self.lost.saturating_add(events);
+                        match other {
+                            Record::Lost(events) => self.lost = self.lost.saturating_add(events),
+                            Record::File { number, path } => note(number, path)?,
+                            _ => {}
                         }
                         continue;
                     }
