@@ -59,7 +59,7 @@ lint: deps
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --workspace --test guest --test install -- -D warnings
 	cd fuzz && cargo fmt --check && cargo clippy --locked --all-targets -- -D warnings
-	shellcheck .ci/run client/mpi/*.sh packaging/*.sh packaging/debian/*/p* tools/*.sh tools/rig/*.sh
+	shellcheck .ci/run client/mpi/*.sh packaging/*.sh packaging/debian/*/p* tests/*/*.sh tools/*.sh tools/rig/*.sh
 
 demo: build
 	@$(AS_ROOT) $(TARGET)/release/tip-bench demo

@@ -3,6 +3,7 @@
 mod lab;
 
 mod budget;
+mod cluster;
 mod compatibility;
 mod config;
 mod counters;

@@ -34,6 +34,8 @@ fn the_package_has_all_that_an_admin_and_a_programmer_need() {
         "dmsetup",
         "rules.d/99-tip-array.rules",
         "man1/tip-daemon.1.gz",
+        "man1/tip-cache-mount.1.gz",
+        "system/tip-cache@.service",
         "completions/tip",
         "dashboards/tip.json",
         "/dkms.conf",

@@ -3,7 +3,7 @@
 set -eu
 
 packages="build-essential clang pkg-config libelf-dev zlib1g-dev e2fsprogs xfsprogs mount
-	vmtouch ripgrep rsync git shellcheck postgresql sqlite3 libdevmapper-dev libclang-dev btrfs-progs tmux systemd
+	acl attr vmtouch ripgrep rsync git shellcheck postgresql sqlite3 libdevmapper-dev libclang-dev btrfs-progs tmux systemd
 	mariadb-server-core mariadb-client-core memcached sysbench liblmdb-dev rocksdb-tools mpich libmpich-dev openmpi-bin libopenmpi-dev"
 command -v npm >/dev/null || packages="$packages npm"
 

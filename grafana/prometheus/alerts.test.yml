@@ -50,6 +50,16 @@ tests:
         values: 0+10x60
       - series: 'tip_saved_seconds_total{job="tip", instance="slowed"}'
         values: 0+1x60
+      - series: 'up{job="tip-cache", instance="ill"}'
+        values: 0+0x60
+      - series: 'tip_cluster_server_up{job="tip-cache", instance="ill", server="a:1"}'
+        values: 0+0x60
+      - series: 'tip_cluster_server_invalid_values_total{job="tip-cache", instance="ill", server="a:1"}'
+        values: 0+1x60
+      - series: 'tip_cluster_server_up{job="tip-cache", instance="well", server="a:1"}'
+        values: 0 1+0x59
+      - series: 'tip_cluster_server_invalid_values_total{job="tip-cache", instance="well", server="a:1"}'
+        values: 1+0x60
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 45m
@@ -62,6 +72,9 @@ tests:
           - { labels: '{alertname="TipReloadFailed", instance="ill"}', value: 1 }
           - { labels: '{alertname="TipArrayIsDetached", instance="ill"}', value: 1 }
           - { labels: '{alertname="TipDiskIsFailing", instance="ill"}', value: 1 }
+          - { labels: '{alertname="TipCacheMountIsDown", instance="ill"}', value: 1 }
+          - { labels: '{alertname="TipCacheServerIsDown", instance="ill"}', value: 1 }
+          - { labels: '{alertname="TipCacheValuesAreInvalid", instance="ill"}', value: 1 }
       - expr: count(ALERTS{alertstate="firing", severity!="critical"})
         eval_time: 4m
         exp_samples: []

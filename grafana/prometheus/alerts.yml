@@ -75,3 +75,33 @@ groups:
         annotations:
           summary: "A disk under dm-tip has errors on {{ $labels.instance }}"
           description: "See `tip array status` and the kernel's log."
+
+      - alert: TipCacheMountIsDown
+        expr: |
+          up{job="tip-cache"} == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "tip's cache mount does not answer on {{ $labels.instance }}"
+          description: "Programs that use the mount are failing. See `systemctl status 'tip-cache@*'`."
+
+      - alert: TipCacheServerIsDown
+        expr: |
+          avg_over_time(tip_cluster_server_up[5m]) < 0.9
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has left out the cache server {{ $labels.server }}"
+          description: "Its share of the blocks comes from SOURCE. The mount's log has the cause."
+
+      - alert: TipCacheValuesAreInvalid
+        expr: |
+          increase(tip_cluster_server_invalid_values_total[15m]) > 0
+        for: 0m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The cache server {{ $labels.server }} gives values that fail authentication"
+          description: "No program got them. Check that server's memory, and who can reach its port."

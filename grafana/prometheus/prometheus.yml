@@ -6,3 +6,7 @@ scrape_configs:
     scrape_interval: 15s
     static_configs:
       - targets: ["127.0.0.1:9917"]
+  # On nodes that run `tip cache mount`.
+  # - job_name: tip-cache
+  #   static_configs:
+  #     - targets: ["127.0.0.1:9918"]

@@ -3,6 +3,7 @@
 mod buffer;
 mod caching;
 mod choice;
+mod cluster;
 mod costs;
 mod defaults;
 mod disclosed;
@@ -118,6 +119,8 @@ enum Part {
     Helper,
     #[value(hide = true)]
     HelperInGuest,
+    /// The cooperative cache, with three mounts and three memcached servers
+    Cluster,
     /// What tracing and the daemon cost
     Costs,
     /// What other system calls pay on kernels before 6.14
@@ -236,6 +239,7 @@ fn main() -> Result<()> {
             Part::PressureInGuest => return pressure::inside(),
             Part::HelperInGuest => helper::inside(),
             Part::InGuest => striper::inside(),
+            Part::Cluster => cluster::measure(),
             Part::Costs => costs::measure(),
             Part::SystemCalls => costs::system_calls(),
             Part::SystemCallsInside => return costs::system_calls_inside(),

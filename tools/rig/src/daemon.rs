@@ -4,7 +4,6 @@ use std::fs::{self, File, Permissions};
 use std::io::Write;
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::time::Duration;
@@ -17,6 +16,7 @@ use tempfile::TempDir;
 use tip_predict::SourceKind;
 
 use crate::built;
+use crate::process::spawn_tied;
 
 /// A running daemon. It is killed when this is dropped, or when the starting thread ends.
 pub struct Daemon {
@@ -68,9 +68,7 @@ impl Daemon {
         command.envs(environment.iter().copied()).arg("--socket").arg(home.path().join("socket"));
         command.arg("--history").arg(home.path().join("history"));
         command.stderr(File::create(home.path().join("log"))?);
-        // SAFETY: prctl is async-signal-safe.
-        unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
-        let mut daemon = Self { process: command.spawn()?, command, home, config: None };
+        let mut daemon = Self { process: spawn_tied(&mut command, Signal::SIGKILL)?, command, home, config: None };
         daemon.wait_until_ready()?;
         Ok(daemon)
     }

@@ -5,12 +5,14 @@
 
 mod array;
 mod cgroup;
+mod cluster;
 mod daemon;
 pub mod direct;
 mod fuse;
 pub mod guest;
 mod handle;
 mod mariadb;
+mod memcached;
 mod mpi;
 mod parallel;
 mod postgres;
@@ -26,9 +28,11 @@ mod volume;
 
 pub use array::{MAX_DISKS, Media, Traffic};
 pub use cgroup::Cgroup;
+pub use cluster::{CacheMount, Cluster};
 pub use daemon::Daemon;
 pub use handle::{Rig, built, or_skip, top_folder};
 pub use mariadb::MariaDb;
+pub use memcached::{Memcached, MemcachedClient};
 pub use mpi::Mpi;
 pub use parallel::Sharing;
 pub use postgres::Postgres;

@@ -2,16 +2,24 @@
 
 use std::ffi::OsString;
 use std::fmt::Debug;
-use std::process::{Command, Stdio};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
 
 /// The command that a list of words stands for.
 pub fn command(words: &[OsString]) -> Command {
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]);
     command
+}
+
+/// Starts a command that gets `signal` when this thread ends. So does any later start of it.
+pub(crate) fn spawn_tied(command: &mut Command, signal: Signal) -> std::io::Result<Child> {
+    // SAFETY: prctl is async-signal-safe.
+    unsafe { command.pre_exec(move || Ok(nix::sys::prctl::set_pdeathsig(signal)?)) }.spawn()
 }
 
 /// The standard output of a command that must succeed.

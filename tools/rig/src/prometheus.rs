@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command};
 
@@ -12,6 +11,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::process::spawn_tied;
 use crate::{Daemon, top_folder};
 
 /// `prometheus` or `promtool`.
@@ -21,8 +21,17 @@ pub fn program(name: &str) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// The dashboard's queries, with its variables filled in, each with whether it needs dm-tip.
+/// The dashboard's queries of the daemon, with its variables filled in, each with whether it needs dm-tip.
 pub fn dashboard_queries() -> Result<Vec<(String, bool)>> {
+    Ok(all_queries()?.into_iter().filter(|(query, _)| !query.contains("tip_cluster")).collect())
+}
+
+/// Those of the cooperative cache.
+pub fn cluster_queries() -> Result<Vec<String>> {
+    Ok(all_queries()?.into_iter().map(|(query, _)| query).filter(|query| query.contains("tip_cluster")).collect())
+}
+
+fn all_queries() -> Result<Vec<(String, bool)>> {
     let dashboard: Value =
         serde_json::from_slice(&fs::read(top_folder().join("grafana/dashboards/tip.json"))?)?;
     let queries = dashboard["panels"].as_array().into_iter().flatten().flat_map(|panel| {
@@ -55,11 +64,16 @@ pub struct Prometheus {
 impl Prometheus {
     /// Starts it with the project's own configuration, and does not wait for it.
     pub fn start(daemon: &Daemon) -> Result<Self> {
+        Self::scraping(&daemon.metrics_address()?)
+    }
+
+    /// The same for any target.
+    pub fn scraping(target: &str) -> Result<Self> {
         let (home, shipped) = (tempfile::tempdir()?, top_folder().join("grafana/prometheus"));
         let settings = fs::read_to_string(shipped.join("prometheus.yml"))?;
         fs::write(
             home.path().join("prometheus.yml"),
-            settings.replace("127.0.0.1:9917", &daemon.metrics_address()?).replace("15s", "1s"),
+            settings.replace("127.0.0.1:9917", target).replace("15s", "1s"),
         )?;
         fs::copy(shipped.join("alerts.yml"), home.path().join("alerts.yml"))?;
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
@@ -70,9 +84,7 @@ impl Prometheus {
             &format!("--web.listen-address={address}"),
         ]);
         command.current_dir(&home).stderr(File::create(home.path().join("log"))?);
-        // SAFETY: prctl is async-signal-safe.
-        unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
-        Ok(Self { process: command.spawn()?, address, _home: home })
+        Ok(Self { process: spawn_tied(&mut command, Signal::SIGKILL)?, address, _home: home })
     }
 
     /// The numbers that a query gives now.

@@ -1,0 +1,120 @@
+//! Hints and inference, on the mount.
+
+use std::fs;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use tip_rig::{Media, Mpi, command, output_of, reads, shell};
+
+use super::*;
+
+fn hinted_node(lab: &Lab, cluster: &Cluster) -> CacheMount {
+    cluster.mount(lab.rig.path(), PATIENT).unwrap()
+}
+
+/// The bytes that a source has prefetched from `source` or `remote`, and that were then read.
+fn used_from(node: &CacheMount, place: &str, source: &str) -> u64 {
+    node.count(&format!("prefetch_used_bytes_total{{from=\"{place}\",source=\"{source}\"")).unwrap()
+}
+
+#[track_caller]
+fn until_fetched(node: &CacheMount, place: &str, bytes: u64) {
+    eventually(|| fetched_from(node, place), |now| *now == bytes);
+}
+
+#[test]
+fn hints_fill_the_cluster_on_one_node_and_the_buffer_on_the_next() {
+    in_cluster(|lab, cluster| {
+        let (path, _) = data_file(lab, "data", 32 * MIB);
+        let order = reads::shuffled(&path, 4 * BLOCK, 1).unwrap().take(50);
+        let order: Vec<_> = order.map(|read| Read { range: read.range.map(|(at, _)| (at + 2 * BLOCK, PAGE)), ..read }).collect();
+        let plain = plain_totals(lab, &order);
+        // With a daemon, `tip run` only makes the hint call.
+        let daemon = Daemon::start(lab.file("other/file", 1).parent().unwrap(), &[]).unwrap();
+        for place in ["source", "remote"] {
+            let node = hinted_node(lab, cluster);
+            let order = through(&node, &order);
+            let mut reader = lab.reader(&mut lab.tip_run(Some(&daemon), &lab.list("hints", &order)));
+            until_fetched(&node, place, 50 * BLOCK);
+            assert_eq!(reader.read(&order), plain);
+            eventually(|| used_from(&node, place, "hints"), |used| *used == 50 * PAGE);
+            eventually(|| values(cluster).iter().sum::<u64>(), |count| *count == 50);
+            reader.finish();
+        }
+    });
+}
+
+#[test]
+fn hints_and_rules_work_with_no_daemon() {
+    in_cluster(|lab, cluster| {
+        let (_, node) = (["a", "m"].map(|name| data_file(lab, name, 16 * MIB)), hinted_node(lab, cluster));
+        let rules = "File=a AND Rows=2 AND Columns=8 AND Element Size=65536 AND Type=Row";
+        fs::write(lab.scratch("rules"), rules).unwrap();
+        let mut run = tip(&[&"run", &"--socket", &"none", &"--rules", &lab.scratch("rules"), &"cat"]);
+        let session = Session::start(run.current_dir(node.path()));
+        eventually(|| fetched_from(&node, "source"), |bytes| *bytes >= 16 * BLOCK);
+        session.finish();
+
+        let rules = format!("File={:?} AND Rows=128 AND Columns=32 AND Element Size=4096 AND Type=Column", node.join("m"));
+        let before = fetched_from(&node, "source");
+        let mut session = Session::start(Command::new(lab.compile("tests/hinter.c")).args(["rules", &rules]));
+        assert_eq!(session.line(), "hinted\n");
+        eventually(|| fetched_from(&node, "source") - before, |bytes| *bytes >= 128 * BLOCK);
+        assert!(node.count("hints_total{outcome=\"accepted\"").unwrap() > 0);
+    });
+}
+
+#[test]
+fn a_hint_fetches_nothing_that_its_caller_may_not_read() {
+    in_cluster(|lab, cluster| {
+        let files = [("private", MIB), ("public", BLOCK)].map(|(name, bytes)| whole(&data_file(lab, name, bytes).0));
+        set_mode(&files[0].path, 0o600);
+        settle();
+        let daemon = Daemon::start(lab.file("other/file", 1).parent().unwrap(), &[]).unwrap();
+        let node = hinted_node(lab, cluster);
+        let mut run = lab.tip_run(Some(&daemon), &lab.list("hints", &through(&node, &files)));
+        let _reader = lab.reader(run.uid(STRANGER).gid(STRANGER));
+        eventually(|| node.count("hints_total{outcome=\"accepted\"").unwrap(), |count| *count == 1);
+        until_fetched(&node, "source", BLOCK);
+    });
+}
+
+#[test]
+fn ranks_that_share_a_file_share_its_prefetching() {
+    in_cluster(|lab, cluster| {
+        let Some(mpi) = or_skip(Mpi::build(&lab.scratch(""))) else { return };
+        let ((path, data), node) = (data_file(lab, "data", 2 * 509 * 2 * PAGE), hinted_node(lab, cluster));
+        let plain = output_of(&mut command(&mpi.command(false, &path, "nested"))).unwrap();
+        let mut session = Session::start(command(&mpi.command(true, &node.join("data"), "nested")).args(["1", "plain"]));
+        assert_eq!(session.line(), "waiting\n");
+        let ahead = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            eventually(|| fetched_from(&node, "source"), |bytes| *bytes > data.len() as u64 / 2);
+        }));
+        fs::write(path.with_extension("go"), "").unwrap();
+        assert_eq!(session.line(), plain);
+        // MPICH's launcher dies of SIGPIPE if its input closes just as the ranks end.
+        let _input = session.process.stdin.take();
+        session.finish();
+        assert!(ahead.is_ok() && used_from(&node, "source", "hints") > 0);
+        assert_eq!(fetched_from(&node, "source"), data.len() as u64 / BLOCK * BLOCK + data.len() as u64 % BLOCK);
+    });
+}
+
+#[test]
+fn strides_walks_and_regions_are_inferred() {
+    in_cluster(|lab, cluster| {
+        (0..200).for_each(|number| _ = lab.file(&format!("tree/{}/{number}", number / 50), 20_000));
+        let [(strided, _), (random, _)] = ["strided", "random"].map(|name| data_file(lab, name, 32 * MIB));
+        let lists = [backward(&strided), random_pages(&random, 0..32 * MIB, 300, 1)];
+        let plain = lists.each_ref().map(|list| plain_totals(lab, list));
+        let archive = |top: &Path| shell(&format!("tar -C {top:?} -cf - tree | cksum")).unwrap();
+        let archived = archive(lab.rig.path());
+        lab.rig.cold(8, Media::Hdd).unwrap();
+        let [node] = nodes(cluster, lab.rig.path());
+        assert_eq!(lists.map(|list| plain_totals(lab, &through(&node, &list))), plain);
+        assert_eq!(archive(&node.path()), archived);
+        for (source, least) in [("pattern", 100 * PAGE), ("region", 50 * PAGE), ("directory", 50 * 20_000)] {
+            eventually(|| (source, used_from(&node, "source", source)), |(_, used)| *used > least);
+        }
+    });
+}
