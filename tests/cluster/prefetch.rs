@@ -60,7 +60,7 @@ fn hints_and_rules_work_with_no_daemon() {
         let mut session = Session::start(Command::new(lab.compile("tests/hinter.c")).args(["rules", &rules]));
         assert_eq!(session.line(), "hinted\n");
         eventually(|| fetched_from(&node, "source") - before, |bytes| *bytes >= 128 * BLOCK);
-        assert!(node.count("hints_total{outcome=\"accepted\"").unwrap() > 0);
+        assert!(node.count("hints_total{result=\"accepted\"").unwrap() > 0);
     });
 }
 
@@ -74,7 +74,7 @@ fn a_hint_fetches_nothing_that_its_caller_may_not_read() {
         let node = hinted_node(lab, cluster);
         let mut run = lab.tip_run(Some(&daemon), &lab.list("hints", &through(&node, &files)));
         let _reader = lab.reader(run.uid(STRANGER).gid(STRANGER));
-        eventually(|| node.count("hints_total{outcome=\"accepted\"").unwrap(), |count| *count == 1);
+        eventually(|| node.count("hints_total{result=\"accepted\"").unwrap(), |count| *count == 1);
         until_fetched(&node, "source", BLOCK);
     });
 }

@@ -52,7 +52,7 @@ pub fn render(fingerprint: &str, Blocks { counters, cluster, buffer, .. }: &Bloc
     by_source("cluster_prefetch_used_bytes_total", "Those that this node's readers then read", |tally| tally.used);
     page.add("cluster_fetch_seconds", "What a prefetch takes when it has no other to wait for", "from",
         LEVELS.into_iter().zip(progress.fetch_times).collect());
-    page.counts("cluster_hints_total", "Hints about the mount's files", "outcome",
+    page.counts("cluster_hints_total", "Hints about the mount's files", "result",
         &[("accepted", progress.hints_accepted), ("dropped", progress.hints_dropped)]);
     page.into_text()
 }
