@@ -134,10 +134,10 @@ fn rereads(stage: &mut Stage) -> Result<Table> {
             let read = |bytes: &std::ops::Range<u64>| Read { path: ONE_FILE.into(), range: Some((bytes.start, bytes.end - bytes.start)) };
             twice[..twice.len() / 2].iter().map(read).collect()
         });
-        let [mut plain, mut private, mut shared] = Default::default();
+        let [mut plain, mut private, mut shared]: [Vec<Outcome>; 3] = Default::default();
         for _ in 0..runs_in_median(1)?.0 {
             stage.cold()?;
-            Vec::push(&mut plain, reread(stage, [(); 3].map(|()| data.clone()), &lists, shift)?);
+            plain.push(reread(stage, [(); 3].map(|()| data.clone()), &lists, shift)?);
             let cluster = Cluster::start(SERVER)?;
             for (runs, is_shared) in [(&mut private, false), (&mut shared, true)] {
                 stage.cold()?;

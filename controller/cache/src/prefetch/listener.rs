@@ -3,12 +3,11 @@
 //! A path is matched against its caller's table of mounts, as text. Opening it would have this process
 //! wait for its own file system, and a process that is killed in such a wait never ends.
 
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use hashlink::LruCache;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use tip_daemon::mounts::{self, Mount};
@@ -74,25 +73,26 @@ impl Listener {
             _ => None,
         }
     }
+
+    fn run(mut self, tracer: &Tracer, messages: &SyncSender<Message>) -> Result<()> {
+        let (mut ring, epoll) = (Events::new(tracer)?, Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
+        epoll.add(tracer, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))?;
+        let mut events = Vec::new();
+        loop {
+            let is_empty = ring.drain(&mut events, DRAIN_EVENTS);
+            let sent = events.drain(..).filter_map(|event| self.take(event)).all(|one| messages.send(one).is_ok());
+            ensure!(sent, "the prefetcher has ended");
+            // Only a signal can fail it, and then the next round merely comes early.
+            let _ = is_empty.then(|| epoll.wait(&mut [EpollEvent::empty()], EpollTimeout::NONE));
+        }
+    }
 }
 
 /// `device` is the mount's.
 pub fn start(device: DeviceId, tree: Arc<Tree>, messages: SyncSender<Message>) -> Result<()> {
     let tracer = Tracer::load_for_hints(Top { device, inode: fuser::INodeNo::ROOT.0, file_system: device, number: Some(0) })?;
-    let (mut ring, epoll) = (Events::new(&tracer)?, Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
-    epoll.add(tracer.as_fd(), EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))?;
     let (partial, views) = (LruCache::new(MAX_PARTIAL), LruCache::new(MAX_CLIENTS));
-    let (mut listener, mut events) = (Listener { device, tree, partial, views, caller: None }, Vec::new());
-    let listen = move || {
-        let _attached = tracer;
-        loop {
-            let is_empty = ring.drain(&mut events, DRAIN_EVENTS);
-            if !events.drain(..).filter_map(|event| listener.take(event)).all(|one| messages.send(one).is_ok()) {
-                return;
-            }
-            // Only a signal can fail it, and then the next round merely comes early.
-            let _ = is_empty.then(|| epoll.wait(&mut [EpollEvent::empty()], EpollTimeout::NONE));
-        }
-    };
+    let listener = Listener { device, tree, partial, views, caller: None };
+    let listen = move || listener.run(&tracer, &messages).unwrap_or_else(|error| tracing::warn!("hints go unheard: {error:#}"));
     Ok(std::thread::Builder::new().name("tip-listen".into()).spawn(listen).map(drop)?)
 }
