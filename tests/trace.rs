@@ -36,6 +36,14 @@ fn a_recording_has_every_read_and_hint_and_replays() {
         assert_eq!(counts, [[600, 600], [600, 300]]);
         assert!(std::fs::read_to_string(lab.scratch("plot")).unwrap().contains("<polyline"));
 
+        let cluster = || tip(&[&"sim", &trace, &trace, &"--cache-size=64M", &"--nodes=2,5"]);
+        let runs = succeed(cluster().arg("--json"));
+        let runs = runs.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+        let counts: Vec<_> = runs.map(|run| run["disk_reads"].as_u64().unwrap()).collect();
+        assert_eq!(counts, [600, counts[1], 1500, counts[1]]);
+        assert!(succeed(&mut cluster()).contains("cooperative     5"));
+        assert!(fail(cluster().arg("--policy=tip")).contains("with lru alone"));
+
         std::fs::write(lab.scratch("empty"), "\n").unwrap();
         let mut empty = tip(&[&"sim", &lab.scratch("empty"), &"--cache-blocks=1"]);
         assert!(fail(&mut empty).contains("has no reads"));

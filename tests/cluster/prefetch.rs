@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use tip_rig::{Media, Mpi, command, output_of, reads, shell};
+use tip_rig::{Daemon, Media, Mpi, command, output_of, reads, shell};
 
 use super::*;
 

@@ -57,11 +57,11 @@ impl Settings {
 }
 
 fn config_for(source: &Source, path: &Path) -> Config {
-    // The name is one of a list of options.
-    let name = printable(path).replace([',', '\\', '"'], "_");
+    // fuser gives its own `Subtype` only to fusermount.
+    let subtype = MountOption::CUSTOM(format!("subtype={}", mount_point::SUBTYPE));
     let mut config = Config::default();
     config.mount_options =
-        vec![MountOption::FSName(name), MountOption::Subtype(mount_point::SUBTYPE.into()), MountOption::DefaultPermissions];
+        vec![MountOption::FSName(printable(path)), subtype, MountOption::DefaultPermissions];
     let inherited = [(StatVfsMountFlags::RDONLY, MountOption::RO), (StatVfsMountFlags::NOEXEC, MountOption::NoExec)];
     config.mount_options.extend(inherited.into_iter().filter(|(flag, _)| source.flags.contains(*flag)).map(|(_, option)| option));
     config.acl = if *IS_ROOT { SessionACL::All } else { SessionACL::Owner };

@@ -65,7 +65,7 @@ fn pass(stage: &mut Stage, table: &mut Table, row: &str, list: &[Read], is_shuff
         is_shuffled.then(|| fastrand::Rng::with_seed(seed).shuffle(&mut order));
         order
     });
-    let (data, mut runs): (_, [Vec<Outcome>; 5]) = (stage.data(), Default::default());
+    let (data, mut runs): (PathBuf, [Vec<Outcome>; 5]) = (stage.data(), Default::default());
     for _ in 0..runs_in_median(1)?.0 {
         let (mut cluster, mut outcomes) = (Cluster::start(SERVER)?, Vec::new());
         // The nodes that read, each with its order. SOURCE is remounted before each step.
@@ -114,7 +114,7 @@ fn passes(stage: &mut Stage) -> Result<Table> {
 
 /// Three ranks read their parts, lose their page caches as if to other data, and read those of rank `+ shift`.
 fn reread(stage: &mut Stage, folders: [PathBuf; 3], lists: &[Vec<Read>; 3], shift: usize) -> Result<Outcome> {
-    let jobs = |shift| [0, 1, 2].map(|rank| (folders[rank].clone(), &*lists[(rank + shift) % 3]));
+    let jobs = |shift: usize| [0, 1, 2].map(|rank| (folders[rank].clone(), &*lists[(rank + shift) % 3]));
     let first = read_together(stage, &jobs(0))?;
     folders.iter().try_for_each(|folder| reads::drop_cache(&folder.join(ONE_FILE)))?;
     let second = read_together(stage, &jobs(shift))?;
@@ -124,12 +124,12 @@ fn reread(stage: &mut Stage, folders: [PathBuf; 3], lists: &[Vec<Read>; 3], shif
 fn rereads(stage: &mut Stage) -> Result<Table> {
     const PIECES: u64 = 3072;
     let (mut table, data) = (Table::new(format!("Suneja's re-reads by three nodes, on {}", stage.describe()), "Pattern"), stage.data());
-    for ((sharing, name), shift) in Sharing::ALL[3..].iter().flat_map(|pattern| [(*pattern, 0), (*pattern, 1)]) {
+    for ((sharing, name), shift) in Sharing::ALL[3..].iter().flat_map(|pattern| [(*pattern, 0usize), (*pattern, 1)]) {
         let row = format!("{name}, by {} node", ["the same", "another"][shift]);
         if !is_wanted(&row) {
             continue;
         }
-        let lists = [0, 1, 2].map(|rank| {
+        let lists: [Vec<Read>; 3] = [0, 1, 2].map(|rank| {
             let twice = sharing.reads(rank, 3, DATA_BYTES, PIECES);
             let read = |bytes: &std::ops::Range<u64>| Read { path: ONE_FILE.into(), range: Some((bytes.start, bytes.end - bytes.start)) };
             twice[..twice.len() / 2].iter().map(read).collect()
