@@ -32,9 +32,11 @@ fn every_query_returns_data() {
         );
         let alerts = include_str!("../grafana/prometheus/alerts.yml")
             .split(|c: char| !c.is_ascii_lowercase() && c != '_');
-        for name in
-            alerts.filter(|word| word.starts_with("tip_") && !word.starts_with("tip_member") && !word.starts_with("tip_cluster"))
-        {
+        for name in alerts.filter(|word| {
+            word.starts_with("tip_")
+                && !word.starts_with("tip_member")
+                && !word.starts_with("tip_cluster")
+        }) {
             assert!(metrics.contains(&format!("# TYPE {name} ")), "{name}");
         }
     });

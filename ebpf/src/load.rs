@@ -144,7 +144,9 @@ impl Tracer {
                 map.set_max_entries(1)?;
             }
             for mut program in open.open_object_mut().progs_mut() {
-                let is_kept = ["on_prctl", "on_syscall", "on_exit"].iter().any(|name| program.name() == *name);
+                let is_kept = ["on_prctl", "on_syscall", "on_exit"]
+                    .iter()
+                    .any(|name| program.name() == *name);
                 program.set_autoload(is_kept && program.autoload());
             }
         }

@@ -33,7 +33,8 @@ impl Model {
     fn change(&mut self) {
         let [name, other] = [(); 2].map(|()| self.random.choice(NAMES).unwrap());
         let (path, length) = (self.somewhere(name), self.random.usize(1..200_000));
-        let (kind, writer) = (self.random.u8(..8), || File::options().write(true).open(&path).unwrap());
+        let (kind, writer) =
+            (self.random.u8(..8), || File::options().write(true).open(&path).unwrap());
         let Some(mut data) = self.files.remove(name).filter(|_| kind != 0) else {
             let data = self.bytes(length);
             fs::write(&path, &data).unwrap();
@@ -49,7 +50,8 @@ impl Model {
                 (kind == 2).then(|| file.set_modified(modified).unwrap());
             }
             3 => {
-                let (at, part) = (self.random.usize(..data.len() + 9000), self.bytes(length / 10 + 1));
+                let (at, part) =
+                    (self.random.usize(..data.len() + 9000), self.bytes(length / 10 + 1));
                 writer().write_all_at(&part, at as u64).unwrap();
                 data.resize(data.len().max(at + part.len()), 0);
                 data[at..][..part.len()].copy_from_slice(&part);
@@ -71,7 +73,8 @@ impl Model {
             }
             _ if name.starts_with("in/") => {
                 let view = self.somewhere("");
-                fs::rename(view.join("in"), view.join(format!("old{}", self.random.u64(..)))).unwrap();
+                fs::rename(view.join("in"), view.join(format!("old{}", self.random.u64(..))))
+                    .unwrap();
                 fs::create_dir(self.somewhere("in")).unwrap();
                 return self.files.retain(|name, _| !name.starts_with("in/"));
             }
@@ -86,7 +89,11 @@ impl Model {
         let (mut file, wanted) = match (File::open(&path), self.files.get(name)) {
             (Ok(file), Some(wanted)) => (file, wanted),
             (opened, wanted) => {
-                return assert!(wanted.is_none() && opened.is_err_and(|error| error.kind() == ErrorKind::NotFound), "{path:?} at {step}");
+                return assert!(
+                    wanted.is_none()
+                        && opened.is_err_and(|error| error.kind() == ErrorKind::NotFound),
+                    "{path:?} at {step}"
+                );
             }
         };
         assert_eq!(file.metadata().unwrap().len(), wanted.len() as u64, "{path:?} at {step}");
@@ -111,7 +118,12 @@ fn a_seeded_mix_of_changes_never_shows_old_data() {
         let (source, all) = (lab.rig.path(), nodes::<3>(cluster, lab.rig.path()));
         let views = all.iter().map(CacheMount::path).chain([source.into()]).collect();
         let seed = std::env::var("TIP_SEED").map_or(1, |seed| seed.parse().unwrap());
-        let mut model = Model { views, files: BTreeMap::new(), open: Vec::new(), random: fastrand::Rng::with_seed(seed) };
+        let mut model = Model {
+            views,
+            files: BTreeMap::new(),
+            open: Vec::new(),
+            random: fastrand::Rng::with_seed(seed),
+        };
         fs::create_dir(source.join("in")).unwrap();
         for step in 0..1000 {
             model.change();
@@ -127,7 +139,8 @@ fn a_seeded_mix_of_changes_never_shows_old_data() {
 fn rewrites_within_one_tick_are_seen() {
     in_cluster(|lab, cluster| {
         let source = Mounted::new("ramfs", "mode=755", lab.scratch("ramfs"));
-        let ([node], file) = (nodes(cluster, &source.0), File::create(source.0.join("data")).unwrap());
+        let ([node], file) =
+            (nodes(cluster, &source.0), File::create(source.0.join("data")).unwrap());
         let (mut last, mut unmarked, mut round) = (None, 0, 0u64);
         while unmarked < 20 {
             round += 1;
@@ -137,7 +150,10 @@ fn rewrites_within_one_tick_are_seen() {
             assert_eq!(fs::read(node.join("data")).unwrap(), round.to_le_bytes());
             assert!(round < 20_000, "no two writes have shared a tick");
         }
-        eventually(|| (fs::read(node.join("data")).unwrap(), values(cluster)).1, |now| now.contains(&1));
+        eventually(
+            || (fs::read(node.join("data")).unwrap(), values(cluster)).1,
+            |now| now.contains(&1),
+        );
         file.write_all_at(b"the last", 0).unwrap();
         assert_eq!(fs::read(node.join("data")).unwrap(), b"the last");
     });
@@ -148,20 +164,29 @@ fn readers_that_race_with_a_writer_see_nothing_older_than_their_open() {
     in_cluster(|lab, cluster| {
         const ROUNDS: u64 = 60;
         let (all, path) = (nodes::<2>(cluster, lab.rig.path()), lab.rig.path().join("data"));
-        let (written, contents) = (AtomicU64::new(0), |round: u64| [round as u8; 5 * BLOCK as usize]);
+        let (written, contents) =
+            (AtomicU64::new(0), |round: u64| [round as u8; 5 * BLOCK as usize]);
         fs::write(&path, contents(0)).unwrap();
         std::thread::scope(|scope| {
             for node in all.iter().cycle().take(4) {
                 scope.spawn(|| {
                     while let before @ ..ROUNDS = written.load(Ordering::SeqCst) {
                         let data = fs::read(node.join("data")).unwrap();
-                        assert!(data.len() == 5 * BLOCK as usize && data.iter().all(|byte| *byte >= before as u8));
+                        assert!(
+                            data.len() == 5 * BLOCK as usize
+                                && data.iter().all(|byte| *byte >= before as u8)
+                        );
                     }
                 });
             }
             for (round, path) in (1..=ROUNDS).zip([path, all[0].join("data")].iter().cycle()) {
                 std::thread::sleep(Duration::from_millis(round % 4 * 25));
-                File::options().write(true).open(path).unwrap().write_all(&contents(round)).unwrap();
+                File::options()
+                    .write(true)
+                    .open(path)
+                    .unwrap()
+                    .write_all(&contents(round))
+                    .unwrap();
                 written.store(round, Ordering::SeqCst);
             }
         });

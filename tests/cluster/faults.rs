@@ -15,7 +15,8 @@ fn servers_up(node: &CacheMount) -> u64 {
 /// Reads a file that the servers have, with a fault after a quarter of it, and then has the server mended.
 fn read_across(fault: impl Fn(&mut Memcached), mend: impl Fn(&mut Memcached)) {
     in_cluster(|lab, cluster| {
-        let ((_, data), [first]) = (data_file(lab, "data", 48 * MIB), nodes(cluster, lab.rig.path()));
+        let ((_, data), [first]) =
+            (data_file(lab, "data", 48 * MIB), nodes(cluster, lab.rig.path()));
         warm(&first, "data");
         let node = cluster.mount(lab.rig.path(), &["--no-hints", "--timeout", "2"]).unwrap();
         let (mut file, mut read) = (File::open(node.join("data")).unwrap(), vec![0; 12 << 20]);
@@ -40,12 +41,18 @@ fn read_across(fault: impl Fn(&mut Memcached), mend: impl Fn(&mut Memcached)) {
 
 #[test]
 fn a_server_that_is_killed_fails_no_read() {
-    read_across(|server| server.signal(Signal::SIGKILL).unwrap(), |server| server.restart().unwrap());
+    read_across(
+        |server| server.signal(Signal::SIGKILL).unwrap(),
+        |server| server.restart().unwrap(),
+    );
 }
 
 #[test]
 fn a_server_that_is_stopped_is_waited_for_once() {
-    read_across(|server| server.signal(Signal::SIGSTOP).unwrap(), |server| server.signal(Signal::SIGCONT).unwrap());
+    read_across(
+        |server| server.signal(Signal::SIGSTOP).unwrap(),
+        |server| server.signal(Signal::SIGCONT).unwrap(),
+    );
 }
 
 #[test]
@@ -56,7 +63,8 @@ fn a_server_that_is_restarted_fails_no_read() {
 #[test]
 fn altered_values_are_counted_logged_and_replaced() {
     in_cluster(|lab, cluster| {
-        let ((_, data), [first, second, third]) = (data_file(lab, "data", 8 * MIB), nodes(cluster, lab.rig.path()));
+        let ((_, data), [first, second, third]) =
+            (data_file(lab, "data", 8 * MIB), nodes(cluster, lab.rig.path()));
         warm(&first, "data");
         let mut client = cluster.servers[0].client().unwrap();
         let (keys, mut values) = (client.keys().unwrap(), Vec::new());
@@ -77,7 +85,10 @@ fn altered_values_are_counted_logged_and_replaced() {
         assert!(second.count("server_invalid_values_total").unwrap() >= altered);
         assert_eq!((fetched_from(&second, "source"), servers_up(&second)), (altered * BLOCK, 3));
         assert!(second.log().contains("fails authentication"));
-        eventually(|| second.count("stored_bytes_total").unwrap(), |stored| *stored == altered * (BLOCK + 28));
+        eventually(
+            || second.count("stored_bytes_total").unwrap(),
+            |stored| *stored == altered * (BLOCK + 28),
+        );
         assert!(fs::read(third.join("data")).unwrap() == data);
         assert_eq!(fetched_from(&third, "source"), 0);
     });
@@ -88,7 +99,8 @@ fn servers_that_are_full_or_absent_fail_no_read() {
     in_lab(|lab| {
         // With -M a server refuses values rather than evict others.
         let Some(cluster) = or_skip(Cluster::start(&["-m", "4", "-M"])) else { return };
-        let ((_, data), all) = (data_file(lab, "data", 24 * MIB), nodes::<2>(&cluster, lab.rig.path()));
+        let ((_, data), all) =
+            (data_file(lab, "data", 24 * MIB), nodes::<2>(&cluster, lab.rig.path()));
         for node in &all {
             assert!(fs::read(node.join("data")).unwrap() == data);
             assert!(node.count("server_refusals_total").unwrap() > 0);

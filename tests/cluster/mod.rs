@@ -48,7 +48,10 @@ fn data_file(lab: &Lab, name: &str, bytes: u64) -> (PathBuf, Vec<u8>) {
 
 /// The same reads of files in the top folder, through a node.
 fn through(node: &CacheMount, reads: &[Read]) -> Vec<Read> {
-    reads.iter().map(|read| Read { path: node.join(read.path.file_name().unwrap()), ..*read }).collect()
+    reads
+        .iter()
+        .map(|read| Read { path: node.join(read.path.file_name().unwrap()), ..*read })
+        .collect()
 }
 
 /// The bytes that a node has fetched from `source` or `remote`.

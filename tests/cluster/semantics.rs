@@ -24,7 +24,8 @@ fn everyday_operations_and_their_errors_are_as_on_source() {
         });
         assert!(plain.contains("it runs") && !plain.contains("command not found"), "{plain}");
         assert_eq!(mounted, plain);
-        let inodes = [node.join("plain/a"), lab.rig.path().join("plain/a")].map(|path| path.metadata().unwrap().ino());
+        let inodes = [node.join("plain/a"), lab.rig.path().join("plain/a")]
+            .map(|path| path.metadata().unwrap().ino());
         assert_eq!(inodes[0], inodes[1]);
     });
 }
@@ -37,13 +38,18 @@ fn a_user_cannot_read_a_private_file_that_is_cached() {
         set_mode(files[1].parent().unwrap(), 0o700);
         settle();
         let [node] = nodes(cluster, lab.rig.path());
-        let cat = |name| Command::new("cat").arg(node.join(name)).uid(STRANGER).gid(STRANGER).output().unwrap();
+        let cat = |name| {
+            Command::new("cat").arg(node.join(name)).uid(STRANGER).gid(STRANGER).output().unwrap()
+        };
         assert_eq!(cat("revoked").stdout.len() as u64, MIB);
         set_mode(&files[2], 0o640);
         for name in ["private", "closed/open", "revoked"] {
             assert_eq!(fs::read(node.join(name)).unwrap().len() as u64, MIB);
             let output = cat(name);
-            assert!(output.stdout.is_empty() && text(&output.stderr).contains("Permission denied"), "{name}");
+            assert!(
+                output.stdout.is_empty() && text(&output.stderr).contains("Permission denied"),
+                "{name}"
+            );
         }
     });
 }
@@ -71,7 +77,10 @@ fn a_full_source_fails_the_write() {
     in_cluster(|lab, cluster| {
         let source = Mounted::new("tmpfs", "size=1m", lab.scratch("small"));
         let [node] = nodes(cluster, &source.0);
-        assert_eq!(fs::write(node.join("data"), vec![1; 2 << 20]).unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+        assert_eq!(
+            fs::write(node.join("data"), vec![1; 2 << 20]).unwrap_err().raw_os_error(),
+            Some(libc::ENOSPC)
+        );
         assert_eq!(rustix::fs::statvfs(node.path()).unwrap().f_bavail, 0);
     });
 }
@@ -85,15 +94,21 @@ fn locks_hold_across_nodes_and_bring_fresh_data() {
     in_cluster(|lab, cluster| {
         let ((path, _), all) = (data_file(lab, "data", MIB), nodes::<2>(cluster, lab.rig.path()));
         let open = |path: &Path| File::options().read(true).write(true).open(path).unwrap();
-        let [one, two, direct] = [&all[0].join("data"), &all[1].join("data"), &path].map(|path| open(path));
-        let set = |file: &File, kind, first| fcntl(file, FcntlArg::F_SETLK(&range(kind, first))).map(drop);
+        let [one, two, direct] =
+            [&all[0].join("data"), &all[1].join("data"), &path].map(|path| open(path));
+        let set = |file: &File, kind, first| {
+            fcntl(file, FcntlArg::F_SETLK(&range(kind, first))).map(drop)
+        };
         two.read_exact_at(&mut [0; 5], 0).unwrap();
         set(&one, libc::F_WRLCK, 0).unwrap();
-        assert_eq!([&two, &direct].map(|file| set(file, libc::F_RDLCK, 9)), [Err(Errno::EAGAIN); 2]);
+        assert_eq!(
+            [&two, &direct].map(|file| set(file, libc::F_RDLCK, 9)),
+            [Err(Errno::EAGAIN); 2]
+        );
         set(&two, libc::F_WRLCK, 10).unwrap();
         let mut found = range(libc::F_RDLCK, 5);
         fcntl(&one, FcntlArg::F_OFD_GETLK(&mut found)).unwrap();
-        assert_eq!((found.l_start, found.l_len, found.l_pid), (0, 10, std::process::id() as i32));
+        assert_eq!((found.l_type.into(), found.l_start, found.l_len), (libc::F_WRLCK, 0, 10));
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 let mut data = [0; 5];
@@ -106,13 +121,27 @@ fn locks_hold_across_nodes_and_bring_fresh_data() {
             drop(open(&all[0].join("data")));
         });
 
+        fcntl(&one, FcntlArg::F_OFD_SETLK(&range(libc::F_WRLCK, 100))).unwrap();
+        found = range(libc::F_RDLCK, 100);
+        fcntl(&one, FcntlArg::F_GETLK(&mut found)).unwrap();
+        assert_eq!(found.l_pid as u32, std::process::id());
+
         flock(&one, FlockOperation::LockExclusive).unwrap();
-        assert!([&two, &direct].iter().all(|file| flock(file, FlockOperation::NonBlockingLockShared).is_err()));
+        assert!(
+            [&two, &direct]
+                .iter()
+                .all(|file| flock(file, FlockOperation::NonBlockingLockShared).is_err())
+        );
         // Its wait ends by a signal.
-        let waiter = Command::new("flock").args(["-w", "0.1", "-E", "9"]).arg(all[1].join("data")).arg("true").status();
+        let waiter = Command::new("flock")
+            .args(["-w", "0.1", "-E", "9"])
+            .arg(all[1].join("data"))
+            .arg("true")
+            .status();
         assert_eq!(waiter.unwrap().code(), Some(9));
         drop(one);
         flock(&two, FlockOperation::LockExclusive).unwrap();
+        fcntl(&two, FcntlArg::F_SETLKW(&range(libc::F_WRLCK, 100))).unwrap();
     });
 }
 
@@ -155,17 +184,25 @@ fn sqlite_runs_on_it_from_several_nodes_at_once() {
 fn fio_verifies_its_writes_on_the_same_node_and_another() {
     in_cluster(|lab, cluster| {
         let all = nodes::<2>(cluster, lab.rig.path());
-        for way in ["psync --bsrange=1k-200k", "mmap --bs=16k", "libaio --direct=1 --iodepth=8 --bs=32k"] {
+        for way in
+            ["psync --bsrange=1k-200k", "mmap --bs=16k", "libaio --direct=1 --iodepth=8 --bs=32k"]
+        {
             for (node, only) in all.iter().zip(["", "--verify_only"]) {
                 let (folder, name) = (node.path(), way.split(' ').next().unwrap());
                 let report = shell(&format!(
                     "fio --name={name} --directory={folder:?} --size=6m --numjobs=2 --rw=randwrite --verify=crc32c \
                     --verify_fatal=1 --verify_state_save=0 --group_reporting --ioengine={way} {only}"
                 ));
-                assert!(report.as_ref().unwrap().contains("err= 0") && report.unwrap().contains("READ:"));
+                assert!(
+                    report.as_ref().unwrap().contains("err= 0")
+                        && report.unwrap().contains("READ:")
+                );
                 settle();
             }
         }
-        assert!(all[1].count("stored_bytes_total").unwrap() + fetched_from(&all[1], "remote") > 30 * MIB);
+        assert!(
+            all[1].count("stored_bytes_total").unwrap() + fetched_from(&all[1], "remote")
+                > 30 * MIB
+        );
     });
 }

@@ -90,7 +90,8 @@ fn a_node_takes_over_from_one_that_has_died_in_its_fetch() {
 fn the_dashboards_row_and_the_alerts_have_their_metrics() {
     let Some(promtool) = or_skip(program("promtool")) else { return };
     in_cluster(|lab, cluster| {
-        let ((path, _), [node]) = (data_file(lab, "data", 32 * MIB), nodes(cluster, lab.rig.path()));
+        let ((path, _), [node]) =
+            (data_file(lab, "data", 32 * MIB), nodes(cluster, lab.rig.path()));
         let prometheus = Prometheus::scraping(&node.metrics_address().unwrap()).unwrap();
         eventually(|| prometheus.answers("tip_cluster_info"), |scraped| *scraped);
         plain_totals(lab, &through(&node, &backward(&path)));
@@ -101,8 +102,13 @@ fn the_dashboards_row_and_the_alerts_have_their_metrics() {
         }
         let metrics = node.metrics().unwrap();
         fs::write(lab.scratch("metrics"), &metrics).unwrap();
-        succeed(Command::new(&promtool).args(["check", "metrics"]).stdin(File::open(lab.scratch("metrics")).unwrap()));
-        let alerts = include_str!("../../grafana/prometheus/alerts.yml").split(|c: char| !c.is_ascii_lowercase() && c != '_');
+        succeed(
+            Command::new(&promtool)
+                .args(["check", "metrics"])
+                .stdin(File::open(lab.scratch("metrics")).unwrap()),
+        );
+        let alerts = include_str!("../../grafana/prometheus/alerts.yml")
+            .split(|c: char| !c.is_ascii_lowercase() && c != '_');
         for name in alerts.filter(|word| word.starts_with("tip_cluster")) {
             assert!(metrics.contains(&format!("# TYPE {name} ")), "{name}");
         }

@@ -14,8 +14,10 @@ fn is_mounted(point: &Path) -> bool {
 fn with_no_servers_it_starts_its_own_and_sigterm_ends_both() {
     in_lab(|lab| {
         let (_, data) = data_file(lab, "data", 4 * MIB);
-        let mut node = CacheMount::start(lab.rig.path(), &[PATIENT, &["--memory", "16M"]].concat()).unwrap();
-        let server = fs::read_to_string(format!("/proc/{0}/task/{0}/children", node.pid())).unwrap();
+        let mut node =
+            CacheMount::start(lab.rig.path(), &[PATIENT, &["--memory", "16M"]].concat()).unwrap();
+        let server =
+            fs::read_to_string(format!("/proc/{0}/task/{0}/children", node.pid())).unwrap();
         warm(&node, "data");
         assert!(fs::read(node.join("data")).unwrap() == data);
         assert_eq!(node.count("server_size_bytes").unwrap(), 16 * MIB);
@@ -49,10 +51,15 @@ fn each_mistake_gets_its_cause_and_its_fix() {
         fs::write(home.path().join(name), vec![0x80; bytes]).unwrap();
         set_mode(&home.path().join(name), mode);
     }
-    ["source/inner", "point"].iter().for_each(|name| fs::create_dir_all(home.path().join(name)).unwrap());
+    ["source/inner", "point"]
+        .iter()
+        .for_each(|name| fs::create_dir_all(home.path().join(name)).unwrap());
     for (arguments, wanted) in [
         ("source point --servers /none --key-file missing", "does not exist; make one with"),
-        ("source point --servers /none --key-file short", "too short, with 31 of at least 32 bytes"),
+        (
+            "source point --servers /none --key-file short",
+            "too short, with 31 of at least 32 bytes",
+        ),
         ("source point --servers /none --key-file open", "world-readable"),
         ("source point --servers /none --key-file source", "not a regular file"),
         ("source point --servers /none", "--servers needs --key-file"),

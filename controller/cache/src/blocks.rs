@@ -68,7 +68,8 @@ impl<'a> Transfer<'a> {
     }
 
     fn ask(&self, numbers: impl Iterator<Item = u64>, request: fn() -> Request) -> Vec<Answer> {
-        let requests: Vec<_> = numbers.map(|number| (self.sealer.name(number), request())).collect();
+        let requests: Vec<_> =
+            numbers.map(|number| (self.sealer.name(number), request())).collect();
         self.blocks.cluster.exchange(&requests)
     }
 
@@ -105,7 +106,9 @@ impl<'a> Transfer<'a> {
                 self.blocks.counters.from_source.add(block.len() as u64);
                 match claim.take() {
                     Some(claim) => claim.deliver(&block, Origin::Source, class),
-                    None => self.blocks.buffer.keep((self.snapshot.key.tag(), *number), &block, class),
+                    None => {
+                        self.blocks.buffer.keep((self.snapshot.key.tag(), *number), &block, class)
+                    }
                 }
                 read.push((*number, block));
             }
@@ -120,9 +123,13 @@ impl<'a> Transfer<'a> {
             (self.sealer.name(number), value.map_or(Request::Delete, Request::Store))
         });
         let (requests, mut refused) = (requests.collect::<Vec<_>>(), Vec::new());
-        for ((name, request), answer) in requests.iter().zip(self.blocks.cluster.exchange(&requests)) {
+        for ((name, request), answer) in
+            requests.iter().zip(self.blocks.cluster.exchange(&requests))
+        {
             match (request, answer) {
-                (Request::Store(value), Answer::Done) => self.blocks.counters.stored.add(value.len() as u64),
+                (Request::Store(value), Answer::Done) => {
+                    self.blocks.counters.stored.add(value.len() as u64)
+                }
                 (Request::Store(_), Answer::Refused) => refused.push((*name, Request::Delete)),
                 _ => {}
             }
@@ -131,13 +138,18 @@ impl<'a> Transfer<'a> {
     }
 
     /// Gets claimed blocks from wherever they are. `None` means that SOURCE could not give one.
-    fn fetch(&mut self, mut claims: Vec<Claim<'a>>, mut take: impl FnMut(u64, Served)) -> Option<()> {
+    fn fetch(
+        &mut self,
+        mut claims: Vec<Claim<'a>>,
+        mut take: impl FnMut(u64, Served),
+    ) -> Option<()> {
         let (start, counters, mut origin) = (Instant::now(), &self.blocks.counters, Origin::Remote);
         while !claims.is_empty() {
             let answers = self.ask(claims.iter().map(|claim| claim.id.1), || Request::GetOrLease);
             let mut missing = Vec::new();
             for (claim, answer) in std::mem::take(&mut claims).into_iter().zip(answers) {
-                let (number, is_wanted) = (claim.id.1, !matches!(answer, Answer::Unavailable | Answer::Refused));
+                let (number, is_wanted) =
+                    (claim.id.1, !matches!(answer, Answer::Unavailable | Answer::Refused));
                 if answer == Answer::Leased && start.elapsed() < MAX_LEASE_WAIT {
                     claims.push(claim);
                 } else if let Some(block) = self.open(number, answer) {
@@ -171,7 +183,9 @@ impl<'a> Transfer<'a> {
         let found = |(block, origin)| Served { block, origin, is_miss: false };
         for _ in 0..MAX_ATTEMPTS {
             let (mut claims, mut coming) = (Vec::new(), Vec::new());
-            for (number, slot) in numbers.clone().zip(&mut served).filter(|(_, slot)| slot.is_none()) {
+            for (number, slot) in
+                numbers.clone().zip(&mut served).filter(|(_, slot)| slot.is_none())
+            {
                 match self.find(number, true) {
                     Slot::Here(block) => *slot = Some(found((block, Origin::Local))),
                     Slot::Coming(arrival) => coming.push((number, arrival)),
@@ -192,7 +206,11 @@ impl<'a> Transfer<'a> {
 
     /// Brings into the cluster those blocks that it lacks and nobody is fetching, and returns their numbers.
     /// Those that it cannot take are fetched only if they are `wanted_soon`.
-    pub fn prefetch_from_source(&mut self, numbers: Range<u64>, wanted_soon: bool) -> Option<Vec<u64>> {
+    pub fn prefetch_from_source(
+        &mut self,
+        numbers: Range<u64>,
+        wanted_soon: bool,
+    ) -> Option<Vec<u64>> {
         let answers = self.ask(numbers.clone(), || Request::Lease);
         let missing = numbers.zip(answers).filter_map(|(number, answer)| match answer {
             Answer::Won => Some(Missing { number, claim: self.claim(number), is_wanted: true }),

@@ -64,7 +64,9 @@ impl State {
         let (own, now) = (&mut self.blocks[class as usize], Instant::now());
         if own.len() == BLOCKS[class as usize] {
             // Of the blocks that have come ahead, the first are wanted soonest.
-            if class != Class::Read && own.front().is_some_and(|(_, (_, at))| now - *at < UNREAD_FOR) {
+            if class != Class::Read
+                && own.front().is_some_and(|(_, (_, at))| now - *at < UNREAD_FOR)
+            {
                 return;
             }
             own.pop_front();
@@ -108,7 +110,13 @@ impl Buffer {
     }
 
     pub fn bytes(&self) -> usize {
-        self.0.lock().blocks.iter().flat_map(|class| class.values()).map(|(block, _)| block.len()).sum()
+        self.0
+            .lock()
+            .blocks
+            .iter()
+            .flat_map(|class| class.values())
+            .map(|(block, _)| block.len())
+            .sum()
     }
 }
 

@@ -52,7 +52,16 @@ impl Settings {
     pub fn new(source: PathBuf, mount_point: PathBuf) -> Self {
         let (servers, key_file, metrics) = Default::default();
         let (private_bytes, timeout) = (1 << 30, Duration::from_millis(250));
-        Self { source, mount_point, servers, key_file, private_bytes, timeout, metrics, takes_hints: true }
+        Self {
+            source,
+            mount_point,
+            servers,
+            key_file,
+            private_bytes,
+            timeout,
+            metrics,
+            takes_hints: true,
+        }
     }
 }
 
@@ -62,8 +71,16 @@ fn config_for(source: &Source, path: &Path) -> Config {
     let mut config = Config::default();
     config.mount_options =
         vec![MountOption::FSName(printable(path)), subtype, MountOption::DefaultPermissions];
-    let inherited = [(StatVfsMountFlags::RDONLY, MountOption::RO), (StatVfsMountFlags::NOEXEC, MountOption::NoExec)];
-    config.mount_options.extend(inherited.into_iter().filter(|(flag, _)| source.flags.contains(*flag)).map(|(_, option)| option));
+    let inherited = [
+        (StatVfsMountFlags::RDONLY, MountOption::RO),
+        (StatVfsMountFlags::NOEXEC, MountOption::NoExec),
+    ];
+    config.mount_options.extend(
+        inherited
+            .into_iter()
+            .filter(|(flag, _)| source.flags.contains(*flag))
+            .map(|(_, option)| option),
+    );
     config.acl = if *IS_ROOT { SessionACL::All } else { SessionACL::Owner };
     config.n_threads = Some(THREADS);
     config
@@ -99,20 +116,32 @@ pub fn run(settings: Settings) -> Result<()> {
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
 
     let Settings { source: path, mount_point: point, mut servers, key_file, .. } = settings;
-    ensure!(servers.is_empty() || key_file.is_some(), "--servers needs --key-file, with the same key on all nodes");
+    ensure!(
+        servers.is_empty() || key_file.is_some(),
+        "--servers needs --key-file, with the same key on all nodes"
+    );
     let key = key_file.map_or_else(Key::random, |file| Key::load(&file))?;
     let fingerprint = key.fingerprint();
-    let opened = path.canonicalize().and_then(|plain| Ok((Arc::new(Source::open(&plain, key)?), plain)));
-    let (source, path) = opened.with_context(|| format!("cannot use {} as SOURCE; name a folder", printable(&path)))?;
+    let opened =
+        path.canonicalize().and_then(|plain| Ok((Arc::new(Source::open(&plain, key)?), plain)));
+    let (source, path) = opened
+        .with_context(|| format!("cannot use {} as SOURCE; name a folder", printable(&path)))?;
     let refusal = format!("cannot mount at {}", printable(&point));
     let point = mount_point::prepare(&point, &path).context(refusal.clone())?;
     let listener = exporter::listen(settings.metrics, metrics::DEFAULT_PORT)?;
-    let private = servers.is_empty().then(|| PrivateServer::start(settings.private_bytes)).transpose()?;
+    let private =
+        servers.is_empty().then(|| PrivateServer::start(settings.private_bytes)).transpose()?;
     servers.extend(private.iter().map(PrivateServer::address));
 
-    let (cluster, config) = (Cluster::connect(servers, settings.timeout)?, config_for(&source, &path));
+    let (cluster, config) =
+        (Cluster::connect(servers, settings.timeout)?, config_for(&source, &path));
     let tree = Arc::new(Tree::new(Arc::clone(&source)));
-    let blocks = Arc::new(Blocks { source, cluster, buffer: Default::default(), counters: Default::default() });
+    let blocks = Arc::new(Blocks {
+        source,
+        cluster,
+        buffer: Default::default(),
+        counters: Default::default(),
+    });
     let prefetcher = Prefetcher::start(Arc::clone(&blocks), Arc::clone(&tree))?;
     let file_system = FileSystem::new(Arc::clone(&tree), Arc::clone(&blocks), prefetcher.clone())?;
     let session = Session::new(file_system, &point, &config)
@@ -120,23 +149,34 @@ pub fn run(settings: Settings) -> Result<()> {
     tree.kernel.get_or_init(|| session.notifier());
     let device = mount_point::mounted_at(&point).context("the new mount is not listed")?.device;
     mount_point::widen_readahead(device);
-    if settings.takes_hints && let Err(error) = prefetcher.take_hints(device, Arc::clone(&tree)) {
-        tracing::warn!("hints go unheard, and all else works (--no-hints silences this): {error:#}");
+    if settings.takes_hints
+        && let Err(error) = prefetcher.take_hints(device, Arc::clone(&tree))
+    {
+        tracing::warn!(
+            "hints go unheard, and all else works (--no-hints silences this): {error:#}"
+        );
     }
 
     let up = blocks.cluster.servers.iter().filter(|server| server.health().is_some()).count();
     let (all, shown) = (blocks.cluster.servers.len(), printable(&point));
-    tracing::info!("showing {} at {shown}, with {up} of {all} servers up and key {fingerprint}", printable(&path));
+    tracing::info!(
+        "showing {} at {shown}, with {up} of {all} servers up and key {fingerprint}",
+        printable(&path)
+    );
     if let Some(listener) = listener {
         let (blocks, tree) = (Arc::clone(&blocks), Arc::clone(&tree));
-        let address = exporter::serve(listener, move || Some(metrics::render(&fingerprint, &blocks, &tree, &prefetcher.progress())))?;
+        let address = exporter::serve(listener, move || {
+            Some(metrics::render(&fingerprint, &blocks, &tree, &prefetcher.progress()))
+        })?;
         tracing::info!("metrics at http://{address}/metrics");
     }
     let own = Arc::clone(&tree);
-    spawn("tip-upkeep", move || loop {
-        std::thread::sleep(HELD_FOR / 2);
-        blocks.buffer.expire();
-        own.trim();
+    spawn("tip-upkeep", move || {
+        loop {
+            std::thread::sleep(HELD_FOR / 2);
+            blocks.buffer.expire();
+            own.trim();
+        }
     })?;
     heap::keep_trimmed()?;
 

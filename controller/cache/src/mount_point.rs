@@ -24,7 +24,8 @@ pub fn mounted_at(point: &Path) -> Option<Mount> {
 pub fn detach(point: &Path) -> Result<()> {
     match umount2(point, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW) {
         Err(Errno::EPERM) => {
-            let run = |helper| Command::new(helper).arg("-uz").arg(point).stdin(Stdio::null()).status();
+            let run =
+                |helper| Command::new(helper).arg("-uz").arg(point).stdin(Stdio::null()).status();
             let status = run("fusermount3").or_else(|_| run("fusermount"));
             ensure!(status.is_ok_and(|status| status.success()), "only root or its owner may");
             Ok(())
@@ -45,17 +46,25 @@ pub fn prepare(point: &Path, source: &Path) -> Result<PathBuf> {
     let point = plain.map_or_else(|| point.canonicalize(), Ok).context("make that folder first")?;
     if mounted_at(&point).is_some() {
         match nix::sys::statfs::statfs(&point) {
-            Err(Errno::ENOTCONN | Errno::ECONNABORTED) => detach(&point).context("a dead mount is there; unmount it")?,
+            Err(Errno::ENOTCONN | Errno::ECONNABORTED) => {
+                detach(&point).context("a dead mount is there; unmount it")?
+            }
             _ => bail!("tip is mounted there already; stop that one, or choose another folder"),
         }
         tracing::info!("unmounted what an earlier process has left at {}", printable(&point));
     }
     ensure!(point.is_dir(), "it is not a folder");
-    ensure!(!point.starts_with(source) && !source.starts_with(&point), "it overlaps SOURCE; choose a folder outside that");
+    ensure!(
+        !point.starts_with(source) && !source.starts_with(&point),
+        "it overlaps SOURCE; choose a folder outside that"
+    );
     Ok(point)
 }
 
 /// Only root may, and the usual 128 KiB is merely slower.
 pub fn widen_readahead(device: DeviceId) {
-    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", tip_ebpf::device_name(device)), READAHEAD_KB.to_string());
+    let _ = std::fs::write(
+        format!("/sys/class/bdi/{}/read_ahead_kb", tip_ebpf::device_name(device)),
+        READAHEAD_KB.to_string(),
+    );
 }

@@ -144,7 +144,11 @@ pub fn run(origin: Origin, socket: &Path) -> Result<()> {
         ConfigWatcher::start(origin, (settings, coverage), sender.map(Message::Changed))?;
     let requests = sender.map(Message::Request);
     let asker = requests.clone();
-    let render = move || asker.ask(|reply| Request::Status(None, Viewer::Nobody, reply)).map(|status| metrics::render(&status));
+    let render = move || {
+        asker
+            .ask(|reply| Request::Status(None, Viewer::Nobody, reply))
+            .map(|status| metrics::render(&status))
+    };
     let address = listener.map(|listener| exporter::serve(listener, render)).transpose()?;
     address.inspect(|address| tracing::info!("metrics at http://{address}/metrics"));
     lock.serve(requests, reloader.clone(), address)?;

@@ -39,7 +39,10 @@ impl Cluster {
     pub fn start(flags: &[&str]) -> Result<Self> {
         let mut key = NamedTempFile::new()?;
         key.write_all(&std::array::from_fn::<_, 32, _>(|_| fastrand::u8(..)))?;
-        Ok(Self { servers: [Memcached::start(flags)?, Memcached::start(flags)?, Memcached::start(flags)?], key })
+        Ok(Self {
+            servers: [Memcached::start(flags)?, Memcached::start(flags)?, Memcached::start(flags)?],
+            key,
+        })
     }
 
     /// Another node.
@@ -57,8 +60,14 @@ impl CacheMount {
         fs::set_permissions(&home, Permissions::from_mode(0o755))?;
         fs::create_dir(home.path().join("mount"))?;
         let mut command = Command::new(built("tip")?);
-        command.args(["cache", "mount", "--metrics", "127.0.0.1:0"]).arg(source).arg(home.path().join("mount"));
-        command.args(flags).env("TMPDIR", home.path()).stderr(File::create(home.path().join("log"))?);
+        command
+            .args(["cache", "mount", "--metrics", "127.0.0.1:0"])
+            .arg(source)
+            .arg(home.path().join("mount"));
+        command
+            .args(flags)
+            .env("TMPDIR", home.path())
+            .stderr(File::create(home.path().join("log"))?);
         let mut mount = Self { process: spawn_tied(&mut command, Signal::SIGTERM)?, command, home };
         mount.wait_until_ready()?;
         Ok(mount)
@@ -97,7 +106,8 @@ impl CacheMount {
     /// Where it serves its metrics.
     pub fn metrics_address(&self) -> Result<String> {
         let log = self.log();
-        let address = log.split_once("metrics at http://").and_then(|(_, rest)| rest.split_once('/'));
+        let address =
+            log.split_once("metrics at http://").and_then(|(_, rest)| rest.split_once('/'));
         Ok(address.context("it serves no metrics")?.0.into())
     }
 
@@ -105,14 +115,23 @@ impl CacheMount {
     pub fn metrics(&self) -> Result<String> {
         let mut server = TcpStream::connect(self.metrics_address()?)?;
         server.write_all(b"GET /metrics HTTP/1.1\r\nHost: tip\r\n\r\n")?;
-        Ok(std::io::read_to_string(server)?.split_once("\r\n\r\n").context("the answer has no body")?.1.into())
+        Ok(std::io::read_to_string(server)?
+            .split_once("\r\n\r\n")
+            .context("the answer has no body")?
+            .1
+            .into())
     }
 
     /// The sum of the series that start with `tip_cluster_` and then `start`.
     pub fn count(&self, start: &str) -> Result<u64> {
         let (metrics, start) = (self.metrics()?, format!("tip_cluster_{start}"));
-        let values = metrics.lines().filter(|line| line.starts_with(&start)).filter_map(|line| line.rsplit(' ').next()?.parse().ok());
-        Ok(values.reduce(|sum: f64, next| sum + next).with_context(|| format!("there is no {start}"))? as u64)
+        let values = metrics
+            .lines()
+            .filter(|line| line.starts_with(&start))
+            .filter_map(|line| line.rsplit(' ').next()?.parse().ok());
+        Ok(values
+            .reduce(|sum: f64, next| sum + next)
+            .with_context(|| format!("there is no {start}"))? as u64)
     }
 
     /// Sends a signal, and waits for it to end.

@@ -68,7 +68,12 @@ impl Daemon {
         command.envs(environment.iter().copied()).arg("--socket").arg(home.path().join("socket"));
         command.arg("--history").arg(home.path().join("history"));
         command.stderr(File::create(home.path().join("log"))?);
-        let mut daemon = Self { process: spawn_tied(&mut command, Signal::SIGKILL)?, command, home, config: None };
+        let mut daemon = Self {
+            process: spawn_tied(&mut command, Signal::SIGKILL)?,
+            command,
+            home,
+            config: None,
+        };
         daemon.wait_until_ready()?;
         Ok(daemon)
     }

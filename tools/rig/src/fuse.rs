@@ -10,8 +10,13 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
-use fuser::{Config, Errno, FileAttr, FileHandle, FileType, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags};
-use fuser::{ReplyAttr, ReplyData, ReplyEmpty, ReplyWrite, Request, Session, SessionACL, WriteFlags};
+use fuser::{
+    Config, Errno, FileAttr, FileHandle, FileType, INodeNo, InitFlags, KernelConfig, LockOwner,
+    OpenFlags,
+};
+use fuser::{
+    ReplyAttr, ReplyData, ReplyEmpty, ReplyWrite, Request, Session, SessionACL, WriteFlags,
+};
 use memmap2::{Advice, MmapMut, MmapOptions};
 use nix::mount::{MsFlags, mount};
 
@@ -43,7 +48,9 @@ pub(crate) fn serve(path: &Path, bytes: u64, array: Arc<Mutex<Array>>) -> Result
     let (answers, queue) = mpsc::channel();
     let image = Image { bytes, store: Arc::clone(&store), array, answers };
     std::thread::spawn(move || answer_when_due(&store, &queue));
-    std::thread::spawn(move || Session::from_fd(image, device.into(), SessionACL::All, Config::default())?.run());
+    std::thread::spawn(move || {
+        Session::from_fd(image, device.into(), SessionACL::All, Config::default())?.run()
+    });
     Ok(())
 }
 
@@ -85,7 +92,9 @@ impl fuser::Filesystem for Image {
         let _ = config.set_max_background(4096);
         let _ = config.set_congestion_threshold(4096);
         let _ = config.set_max_write(1 << 20);
-        config.add_capabilities(InitFlags::FUSE_ASYNC_DIO).map_err(|_| std::io::ErrorKind::Unsupported.into())
+        config
+            .add_capabilities(InitFlags::FUSE_ASYNC_DIO)
+            .map_err(|_| std::io::ErrorKind::Unsupported.into())
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

@@ -32,12 +32,20 @@ impl Memcached {
         let report = home.path().join("port");
         command.args(["-u", "root", "-l", "127.0.0.1", "-p", &port.to_string()]).args(&flags);
         let process = spawn_tied(command.env("MEMCACHED_PORT_FILENAME", &report), Signal::SIGKILL);
-        let mut server = Self { process: process.context("cannot run memcached; `make deps` installs it")?, port, flags };
+        let mut server = Self {
+            process: process.context("cannot run memcached; `make deps` installs it")?,
+            port,
+            flags,
+        };
         while !report.exists() {
             ensure!(server.process.try_wait()?.is_none(), "memcached has ended at its start");
             std::thread::sleep(Duration::from_millis(5));
         }
-        server.port = std::fs::read_to_string(report)?.split_whitespace().last().context("it has no port")?.parse()?;
+        server.port = std::fs::read_to_string(report)?
+            .split_whitespace()
+            .last()
+            .context("it has no port")?
+            .parse()?;
         Ok(server)
     }
 
@@ -88,7 +96,9 @@ impl MemcachedClient {
             match line.split(' ').next().unwrap_or_default() {
                 "END" => return Ok(keys),
                 "BUSY" => return self.keys(),
-                word => keys.push(word.strip_prefix("key=").context(line.clone())?.replace("%3A", ":")),
+                word => {
+                    keys.push(word.strip_prefix("key=").context(line.clone())?.replace("%3A", ":"))
+                }
             }
         }
     }

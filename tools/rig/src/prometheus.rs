@@ -28,7 +28,11 @@ pub fn dashboard_queries() -> Result<Vec<(String, bool)>> {
 
 /// Those of the cooperative cache.
 pub fn cluster_queries() -> Result<Vec<String>> {
-    Ok(all_queries()?.into_iter().map(|(query, _)| query).filter(|query| query.contains("tip_cluster")).collect())
+    Ok(all_queries()?
+        .into_iter()
+        .map(|(query, _)| query)
+        .filter(|query| query.contains("tip_cluster"))
+        .collect())
 }
 
 fn all_queries() -> Result<Vec<(String, bool)>> {

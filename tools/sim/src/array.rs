@@ -21,7 +21,8 @@ impl Disk {
     /// Moves to a place, and returns the time of a request there.
     fn visit(&mut self, hardware: &Hardware, place: u64) -> Nanos {
         let travel = std::mem::replace(&mut self.head, place).abs_diff(place) as f64;
-        let seek = hardware.seek.0 as f64 * (travel / hardware.stroke_blocks as f64).min(1.0).sqrt();
+        let seek =
+            hardware.seek.0 as f64 * (travel / hardware.stroke_blocks as f64).min(1.0).sqrt();
         hardware.disk + Nanos(seek as u64)
     }
 }

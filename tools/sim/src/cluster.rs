@@ -97,9 +97,13 @@ impl Node<'_> {
         let (number, trace) = self.trace;
         let (files, failure) = (&mut self.files, || format!("cannot replay {}", trace.name()));
         let note = |file, path: Vec<u8>| {
-            let (name, free) = (if path.is_empty() { Err((number, file)) } else { Ok(path) }, names.len() as u64);
+            let (name, free) =
+                (if path.is_empty() { Err((number, file)) } else { Ok(path) }, names.len() as u64);
             files.insert(file, *names.entry(name).or_insert(free));
-            ensure!(names.len().max(files.len()) <= MAX_FILES, "it has over {MAX_FILES} files; shorten it");
+            ensure!(
+                names.len().max(files.len()) <= MAX_FILES,
+                "it has over {MAX_FILES} files; shorten it"
+            );
             Ok(())
         };
         self.next = self.ops.next_with(note).with_context(failure)?;
@@ -125,7 +129,8 @@ impl Replay {
     /// Returns when a read has its data, and the processor time that it then needs.
     fn read(&mut self, now: Nanos, number: usize, node: &mut Node, op: Op) -> (Nanos, Nanos) {
         let (Cluster { hardware, caches, remote, nodes }, unit) = (self.cluster, self.unit);
-        let (mut end, mut work, mut request) = (now, Nanos(hardware.hit.0.saturating_mul(op.count)), None);
+        let (mut end, mut work, mut request) =
+            (now, Nanos(hardware.hit.0.saturating_mul(op.count)), None);
         for key in op.first / unit..=(op.first + op.count - 1) / unit {
             let (first, is_shared) = (key * unit, caches == Caches::Cooperative);
             let wanted = first.saturating_add(unit).min(op.first + op.count) - first.max(op.first);
@@ -133,7 +138,11 @@ impl Replay {
                 end = end.max(ready);
                 continue;
             }
-            let home = if is_shared { (FixedState::default().hash_one(key) % nodes as u64) as usize } else { number };
+            let home = if is_shared {
+                (FixedState::default().hash_one(key) % nodes as u64) as usize
+            } else {
+                number
+            };
             let asked = if is_shared { now + remote } else { now };
             let ready = self.caches[home].get(&key).map(|ready| asked.max(*ready));
             self.outcome.remote_hits += if is_shared && ready.is_some() { wanted } else { 0 };
@@ -161,14 +170,36 @@ impl Replay {
 
 /// Replays traces of one format from empty caches.
 pub fn run_cluster(traces: &[Trace], cluster: Cluster) -> Result<ClusterOutcome> {
-    let Cluster { hardware: hardware @ Hardware { cache_blocks, disks, .. }, nodes: count, caches, .. } = cluster;
+    let Cluster {
+        hardware: hardware @ Hardware { cache_blocks, disks, .. },
+        nodes: count,
+        caches,
+        ..
+    } = cluster;
     let format = traces.first().map_or(Format::Tip, |first| first.format);
-    ensure!(traces.iter().all(|trace| trace.format == format), "the traces have different formats; give one kind");
-    ensure!((traces.len()..=MAX_NODES).contains(&count), "give at most {MAX_NODES} nodes, and no more traces than nodes");
+    ensure!(
+        traces.iter().all(|trace| trace.format == format),
+        "the traces have different formats; give one kind"
+    );
+    ensure!(
+        (traces.len()..=MAX_NODES).contains(&count),
+        "give at most {MAX_NODES} nodes, and no more traces than nodes"
+    );
     let unit = if caches == Caches::Cooperative { format.stripe_blocks() } else { 1 };
-    let (accesses, remote_hits, misses, disk_reads, elapsed_seconds, stall_seconds, lost_events) = Default::default();
+    let (accesses, remote_hits, misses, disk_reads, elapsed_seconds, stall_seconds, lost_events) =
+        Default::default();
     let outcome = ClusterOutcome {
-        caches, nodes: count, cache_blocks, disks, accesses, remote_hits, misses, disk_reads, elapsed_seconds, stall_seconds, lost_events,
+        caches,
+        nodes: count,
+        cache_blocks,
+        disks,
+        accesses,
+        remote_hits,
+        misses,
+        disk_reads,
+        elapsed_seconds,
+        stall_seconds,
+        lost_events,
     };
     let caches = (0..count).map(|_| LruCache::new((cache_blocks / unit) as usize)).collect();
     let mut replay = Replay { cluster, unit, caches, array: Array::new(hardware), outcome };
@@ -176,7 +207,8 @@ pub fn run_cluster(traces: &[Trace], cluster: Cluster) -> Result<ClusterOutcome>
     for trace in traces.iter().enumerate().cycle().take(count) {
         let (files, next, latest) = Default::default();
         let ops = trace.1.ops().with_context(|| format!("cannot replay {}", trace.1.name()))?;
-        let mut node = Node { trace, ops, files, threads: LruCache::new(MAX_THREADS), next, latest };
+        let mut node =
+            Node { trace, ops, files, threads: LruCache::new(MAX_THREADS), next, latest };
         due.extend(node.advance(Nanos(0), &mut names)?.map(|time| Reverse((time, nodes.len()))));
         nodes.push(node);
     }
@@ -190,19 +222,31 @@ pub fn run_cluster(traces: &[Trace], cluster: Cluster) -> Result<ClusterOutcome>
         outcome.elapsed_seconds = outcome.elapsed_seconds.max((ready + work).seconds());
         due.extend(node.advance(now, &mut names)?.map(|time| Reverse((time, number))));
     }
-    replay.outcome.lost_events = nodes[..traces.len()].iter().fold(0, |sum, node| node.ops.lost.saturating_add(sum));
+    replay.outcome.lost_events =
+        nodes[..traces.len()].iter().fold(0, |sum, node| node.ops.lost.saturating_add(sum));
     Ok(replay.outcome)
 }
 
 /// A heading, and a line for each run.
 pub fn cluster_table(outcomes: &[ClusterOutcome]) -> String {
-    let mut text = String::from("caches      nodes disks     cache   accesses remote hits disk reads  elapsed s    stall s");
+    let mut text = String::from(
+        "caches      nodes disks     cache   accesses remote hits disk reads  elapsed s    stall s",
+    );
     for run in outcomes {
-        let ClusterOutcome { nodes, disks, cache_blocks, accesses, remote_hits, disk_reads, .. } = run;
+        let ClusterOutcome {
+            nodes, disks, cache_blocks, accesses, remote_hits, disk_reads, ..
+        } = run;
         let caches = if run.caches == Caches::Private { "private" } else { "cooperative" };
         // Writing to a string cannot fail.
-        let _ = write!(text, "\n{caches:<11} {nodes:>5} {disks:>5} {cache_blocks:>9} {accesses:>10} {remote_hits:>11}");
-        let _ = write!(text, " {disk_reads:>10} {:>10.3} {:>10.3}", run.elapsed_seconds, run.stall_seconds);
+        let _ = write!(
+            text,
+            "\n{caches:<11} {nodes:>5} {disks:>5} {cache_blocks:>9} {accesses:>10} {remote_hits:>11}"
+        );
+        let _ = write!(
+            text,
+            " {disk_reads:>10} {:>10.3} {:>10.3}",
+            run.elapsed_seconds, run.stall_seconds
+        );
     }
     text + "\n"
 }

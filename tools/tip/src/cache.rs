@@ -57,7 +57,9 @@ fn memory(text: &str) -> Result<ByteSize, String> {
 
 fn timeout(text: &str) -> Result<Duration, String> {
     let allowed = Duration::from_millis(10)..=Duration::from_secs(60);
-    Some(config::seconds(text)?).filter(|time| allowed.contains(time)).ok_or("give 0.01 to 60 seconds".into())
+    Some(config::seconds(text)?)
+        .filter(|time| allowed.contains(time))
+        .ok_or("give 0.01 to 60 seconds".into())
 }
 
 pub fn main(Options { command: Command::Mount(mount) }: Options) -> Result<ExitCode> {

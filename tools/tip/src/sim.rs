@@ -8,7 +8,10 @@ use bytesize::ByteSize;
 use clap::value_parser;
 use tip_daemon::say;
 use tip_daemon::text::printable;
-use tip_sim::{Caches, Cluster, MAX_NODES, Figure, Format, Hardware, MAX_BLOCKS, MAX_DISKS, Nanos, Policy, Trace};
+use tip_sim::{
+    Caches, Cluster, Figure, Format, Hardware, MAX_BLOCKS, MAX_DISKS, MAX_NODES, Nanos, Policy,
+    Trace,
+};
 
 const MAX_RUNS: usize = 1024;
 
@@ -96,8 +99,12 @@ impl Options {
             "give a --cache-size of 1 to {MAX_BLOCKS} blocks, which have {block} bytes in this format"
         );
         let runs = caches.len() * self.disks.len() * variants;
-        ensure!(runs <= MAX_RUNS, "that is {runs} runs; shorten the lists to make at most {MAX_RUNS}");
-        let pairs = self.disks.iter().flat_map(|disks| caches.iter().map(|blocks| (*disks, *blocks)));
+        ensure!(
+            runs <= MAX_RUNS,
+            "that is {runs} runs; shorten the lists to make at most {MAX_RUNS}"
+        );
+        let pairs =
+            self.disks.iter().flat_map(|disks| caches.iter().map(|blocks| (*disks, *blocks)));
         let all = pairs.map(|(disks, cache_blocks)| Hardware {
             cache_blocks,
             disks,
@@ -127,7 +134,9 @@ impl Options {
             say!("{lost} events were lost while this trace was recorded");
         }
         for (path, trace) in self.traces.iter().zip(traces) {
-            trace.cut_off_after().inspect(|records| tracing::warn!("{}", crate::trace::cut_short(path, *records)));
+            trace
+                .cut_off_after()
+                .inspect(|records| tracing::warn!("{}", crate::trace::cut_short(path, *records)));
         }
         Ok(ExitCode::SUCCESS)
     }
@@ -139,10 +148,12 @@ fn unreadable(path: &Path) -> String {
 
 fn one_machine(options: &Options, trace: Trace) -> Result<ExitCode> {
     let path = &options.traces[0];
-    let policies = if options.policy.is_empty() { &[Policy::Lru, Policy::Tip] } else { &*options.policy };
+    let policies =
+        if options.policy.is_empty() { &[Policy::Lru, Policy::Tip] } else { &*options.policy };
     let all = options.hardware(trace.format, policies.len())?;
     ensure!(
-        all.len() * policies.len() == 1 && !options.estimate && policies != [Policy::Belady] || trace.is_file(),
+        all.len() * policies.len() == 1 && !options.estimate && policies != [Policy::Belady]
+            || trace.is_file(),
         "a pipe can be read only once; save the trace to a file, or ask for one run of a policy other than belady"
     );
     let largest = all.iter().map(|hardware| hardware.cache_blocks).max().unwrap_or(1);
@@ -152,7 +163,8 @@ fn one_machine(options: &Options, trace: Trace) -> Result<ExitCode> {
     let mut outcomes = Vec::new();
     for hardware in all {
         for &policy in policies {
-            let mut outcome = tip_sim::run(&trace, hardware, policy).with_context(|| unreadable(path))?;
+            let mut outcome =
+                tip_sim::run(&trace, hardware, policy).with_context(|| unreadable(path))?;
             ensure!(outcome.accesses > 0, "{} has no reads; {NO_READS}", printable(path));
             let estimator = estimator.as_ref().filter(|_| policy == Policy::Lru);
             outcome.estimated_hit_ratio = estimator.map(|lru| lru.hit_ratio(hardware.cache_blocks));
@@ -162,7 +174,11 @@ fn one_machine(options: &Options, trace: Trace) -> Result<ExitCode> {
     }
     options.finish(&[trace], tip_sim::table(&outcomes), outcomes[0].lost_events)?;
     if let Some(svg) = &options.svg {
-        let picture = tip_sim::plot(&printable(path.file_name().unwrap_or_default()), &outcomes, options.plot)?;
+        let picture = tip_sim::plot(
+            &printable(path.file_name().unwrap_or_default()),
+            &outcomes,
+            options.plot,
+        )?;
         std::fs::write(svg, picture).with_context(|| format!("cannot write {}", printable(svg)))?;
     }
     Ok(ExitCode::SUCCESS)
@@ -170,16 +186,27 @@ fn one_machine(options: &Options, trace: Trace) -> Result<ExitCode> {
 
 fn cluster(options: &Options, traces: &[Trace]) -> Result<ExitCode> {
     ensure!(
-        options.policy.iter().all(|policy| *policy == Policy::Lru) && !options.estimate && options.svg.is_none(),
+        options.policy.iter().all(|policy| *policy == Policy::Lru)
+            && !options.estimate
+            && options.svg.is_none(),
         "a cluster is modelled with lru alone, and not plotted; leave out --policy, --estimate and --svg"
     );
-    ensure!(traces.iter().all(Trace::is_file), "a pipe can be read only once; save each trace to a file");
+    ensure!(
+        traces.iter().all(Trace::is_file),
+        "a pipe can be read only once; save each trace to a file"
+    );
     let mut sizes: Vec<usize> = options.nodes.iter().map(|nodes| (*nodes).into()).collect();
     sizes.extend(sizes.is_empty().then_some(traces.len()));
     let mut outcomes = Vec::new();
     for hardware in options.hardware(traces[0].format, 2 * sizes.len())? {
-        for (nodes, caches) in sizes.iter().flat_map(|nodes| [(*nodes, Caches::Private), (*nodes, Caches::Cooperative)]) {
-            let outcome = tip_sim::run_cluster(traces, Cluster { hardware, nodes, caches, remote: options.t_remote })?;
+        for (nodes, caches) in sizes
+            .iter()
+            .flat_map(|nodes| [(*nodes, Caches::Private), (*nodes, Caches::Cooperative)])
+        {
+            let outcome = tip_sim::run_cluster(
+                traces,
+                Cluster { hardware, nodes, caches, remote: options.t_remote },
+            )?;
             ensure!(outcome.accesses > 0, "the traces have no reads; {NO_READS}");
             options.print_if_json(&outcome)?;
             outcomes.push(outcome);
@@ -190,7 +217,10 @@ fn cluster(options: &Options, traces: &[Trace]) -> Result<ExitCode> {
 
 pub fn main(options: Options) -> Result<ExitCode> {
     ensure!(options.traces.len() <= MAX_NODES, "give at most {MAX_NODES} traces");
-    let traces = options.traces.iter().map(|path| Trace::new(path, options.format).with_context(|| unreadable(path)));
+    let traces = options
+        .traces
+        .iter()
+        .map(|path| Trace::new(path, options.format).with_context(|| unreadable(path)));
     let mut traces = traces.collect::<Result<Vec<_>>>()?;
     match (traces.len(), options.nodes.len()) {
         (1, 0) => one_machine(&options, traces.remove(0)),

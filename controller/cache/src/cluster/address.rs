@@ -63,7 +63,10 @@ mod tests {
             ["node1", " Node1:11211\r", "NODE1:011211"].map(name).map(Option::unwrap),
             ["node1:11211"; 3]
         );
-        assert_eq!(["::1", "[::1]", "[0::1]:11211"].map(name).map(Option::unwrap), ["[::1]:11211"; 3]);
+        assert_eq!(
+            ["::1", "[::1]", "[0::1]:11211"].map(name).map(Option::unwrap),
+            ["[::1]:11211"; 3]
+        );
         for bad in ["", ":1", "a:", "a:0", "a:70000", "a b:1", "memcached://a:1", "run/socket"] {
             assert_eq!(name(bad), None, "{bad}");
         }

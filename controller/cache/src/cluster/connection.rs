@@ -31,7 +31,8 @@ pub struct Socket {
 impl Socket {
     fn timed<T>(&mut self, call: impl FnOnce(&mut File) -> io::Result<T>) -> io::Result<T> {
         let in_time = Instant::now() < self.deadline;
-        let outcome = if in_time { call(&mut self.file) } else { Err(io::ErrorKind::WouldBlock.into()) };
+        let outcome =
+            if in_time { call(&mut self.file) } else { Err(io::ErrorKind::WouldBlock.into()) };
         outcome.map_err(|error| match error.kind() {
             io::ErrorKind::WouldBlock => {
                 io::Error::other(format!("it has not answered within {:?}", self.timeout))
@@ -74,7 +75,8 @@ impl Connection {
             }
             Endpoint::Unix(path) => {
                 let (family, kind) = (AddressFamily::UNIX, SocketType::STREAM);
-                let socket = limit(rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?)?;
+                let socket =
+                    limit(rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?)?;
                 rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
                 Ok(socket)
             }

@@ -86,7 +86,11 @@ impl Cluster {
             let mut connection = server.borrow()?;
             let mut own = batch.iter().map(|(_, number): &(_, usize)| &requests[*number]);
             let written = own.try_for_each(|(name, request)| request.write(*name, &mut bytes));
-            Some((server, batch, written.and_then(|()| connection.send(&bytes)).map(|()| connection)))
+            Some((
+                server,
+                batch,
+                written.and_then(|()| connection.send(&bytes)).map(|()| connection),
+            ))
         });
         for (server, batch, connection) in sent.collect::<Vec<_>>() {
             server.give_back(connection.and_then(|mut connection| {

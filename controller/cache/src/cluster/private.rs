@@ -33,7 +33,8 @@ impl PrivateServer {
         command.args(["-u", "root"]).stdin(Stdio::null()).process_group(0);
         // SAFETY: the closure makes one system call, and allocates nothing.
         unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
-        let child = command.spawn().context("cannot start memcached; install it, or give --servers")?;
+        let child =
+            command.spawn().context("cannot start memcached; install it, or give --servers")?;
         let (mut server, start) = (Self { child, folder }, Instant::now());
         while UnixStream::connect(&socket).is_err() {
             if let Some(status) = server.child.try_wait()? {

@@ -146,7 +146,10 @@ mod tests {
         let mut input = all.as_bytes();
         let answers: Vec<_> = std::iter::from_fn(|| read_answer(&mut input).ok()).collect();
         use Answer::*;
-        assert_eq!(answers, [Value(b"EN\r\n".into()), Won, Leased, Oversized, Refused, Absent, Done]);
+        assert_eq!(
+            answers,
+            [Value(b"EN\r\n".into()), Won, Leased, Oversized, Refused, Absent, Done]
+        );
     }
 
     proptest! {

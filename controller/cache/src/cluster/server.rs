@@ -90,7 +90,9 @@ impl Server {
             self.returned.notify_all();
             self.changed.notify_all();
             let address = &self.address;
-            tracing::warn!("server {address} is left out, and its blocks come from SOURCE: {cause}");
+            tracing::warn!(
+                "server {address} is left out, and its blocks come from SOURCE: {cause}"
+            );
         }
     }
 
@@ -101,7 +103,8 @@ impl Server {
             Address::Tcp(host, port) => {
                 let all: Vec<SocketAddr> = (host.as_str(), *port).to_socket_addrs()?.collect();
                 let none = Err(io::Error::other("its name has no address"));
-                all.into_iter().fold(none, |found, next| found.or_else(|_| open(Endpoint::Tcp(next))))
+                all.into_iter()
+                    .fold(none, |found, next| found.or_else(|_| open(Endpoint::Tcp(next))))
             }
         }
     }
@@ -113,11 +116,14 @@ impl Server {
         loop {
             let start = Instant::now();
             connection.send(PROBE)?;
-            let health = Health { usage: read_usage(connection.input())?, round_trip: start.elapsed() };
+            let health =
+                Health { usage: read_usage(connection.input())?, round_trip: start.elapsed() };
             slow = if health.round_trip > self.timeout / 10 { slow + 1 } else { 0 };
             if slow == SLOW_PROBES {
                 let time = health.round_trip;
-                return Err(io::Error::other(format!("it takes {time:.0?}, over a tenth of --timeout")));
+                return Err(io::Error::other(format!(
+                    "it takes {time:.0?}, over a tenth of --timeout"
+                )));
             }
             if slow > 0 && !was_up {
                 continue;
@@ -127,7 +133,8 @@ impl Server {
                 return Ok(());
             }
             state.up = Some((endpoint.clone(), health));
-            if !std::mem::replace(&mut was_up, true) && std::mem::replace(&mut state.is_known, true) {
+            if !std::mem::replace(&mut was_up, true) && std::mem::replace(&mut state.is_known, true)
+            {
                 tracing::info!("server {} is back", self.address);
             }
             self.changed.notify_all();

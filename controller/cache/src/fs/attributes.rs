@@ -6,7 +6,10 @@ use std::io;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{FileAttr, INodeNo, ReplyXattr, TimeOrNow};
-use rustix::fs::{AtFlags, CWD, FileType, Mode, StatxTimestamp, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
+use rustix::fs::{
+    AtFlags, CWD, FileType, Mode, StatxTimestamp, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT,
+};
+use rustix::fs::{getxattr, getxattr_query, listxattr, listxattr_query};
 use rustix::io::Errno;
 
 use super::FileSystem;
@@ -37,8 +40,14 @@ pub fn kind_of(kind: FileType) -> fuser::FileType {
 
 fn time_of(stamp: StatxTimestamp) -> SystemTime {
     let seconds = Duration::from_secs(stamp.tv_sec.unsigned_abs());
-    let whole = if stamp.tv_sec < 0 { UNIX_EPOCH.checked_sub(seconds) } else { UNIX_EPOCH.checked_add(seconds) };
-    whole.and_then(|whole| whole.checked_add(Duration::from_nanos(stamp.tv_nsec.into()))).unwrap_or(UNIX_EPOCH)
+    let whole = if stamp.tv_sec < 0 {
+        UNIX_EPOCH.checked_sub(seconds)
+    } else {
+        UNIX_EPOCH.checked_add(seconds)
+    };
+    whole
+        .and_then(|whole| whole.checked_add(Duration::from_nanos(stamp.tv_nsec.into())))
+        .unwrap_or(UNIX_EPOCH)
 }
 
 fn timespec_of(time: Option<TimeOrNow>) -> Timespec {
@@ -87,11 +96,18 @@ pub fn reply_with(reply: ReplyXattr, size: u32, get: impl FnOnce(&mut [u8]) -> i
 }
 
 pub fn get_extended(file: &File, name: &OsStr, value: &mut [u8]) -> io::Result<usize> {
-    match rustix::fs::getxattr(path_to(file), name, value) {
+    let path = path_to(file);
+    match if value.is_empty() { getxattr_query(path, name) } else { getxattr(path, name, value) } {
         // The kernel would fail each check of permissions.
-        Err(Errno::NOTSUP) if name.as_encoded_bytes().starts_with(b"system.posix_acl_") => Err(Errno::NODATA.into()),
+        Err(Errno::NOTSUP) if name.as_encoded_bytes().starts_with(b"system.posix_acl_") => {
+            Err(Errno::NODATA.into())
+        }
         other => Ok(other?),
     }
+}
+
+pub fn list_extended(file: &File, names: &mut [u8]) -> rustix::io::Result<usize> {
+    if names.is_empty() { listxattr_query(path_to(file)) } else { listxattr(path_to(file), names) }
 }
 
 impl FileSystem {
@@ -119,7 +135,12 @@ impl FileSystem {
         }
         if times.iter().any(Option::is_some) {
             let [last_access, last_modification] = times.map(timespec_of);
-            rustix::fs::utimensat(CWD, &path, &Timestamps { last_access, last_modification }, AtFlags::empty())?;
+            rustix::fs::utimensat(
+                CWD,
+                &path,
+                &Timestamps { last_access, last_modification },
+                AtFlags::empty(),
+            )?;
         }
         Ok(report(&node, &Status::of(&file)?))
     }

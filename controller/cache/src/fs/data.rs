@@ -16,20 +16,30 @@ use crate::source::read_fully;
 use crate::tree::Handle;
 
 impl FileSystem {
-    pub(super) fn read_data(&self, request: &Request, handle: &Handle, bytes: Range<u64>, reply: ReplyData) {
+    pub(super) fn read_data(
+        &self,
+        request: &Request,
+        handle: &Handle,
+        bytes: Range<u64>,
+        reply: ReplyData,
+    ) {
         let (start, counters) = (Instant::now(), &self.blocks.counters);
         if let Some(snapshot) = self.tree.snapshot(handle) {
-            let (numbers, mut transfer) = (snapshot.blocks(&bytes), self.blocks.transfer(&snapshot));
+            let (numbers, mut transfer) =
+                (snapshot.blocks(&bytes), self.blocks.transfer(&snapshot));
             if let Some(served) = transfer.read(numbers.clone()) {
                 let parts = numbers.zip(&served).map(|(number, one)| {
-                    let [from, to] = [bytes.start, bytes.end]
-                        .map(|at| at.saturating_sub(number * BLOCK_BYTES).min(one.block.len() as u64));
+                    let [from, to] = [bytes.start, bytes.end].map(|at| {
+                        at.saturating_sub(number * BLOCK_BYTES).min(one.block.len() as u64)
+                    });
                     counters.read[one.origin as usize].add(to - from);
                     IoSlice::new(&one.block[from as usize..to as usize])
                 });
                 let parts: Vec<_> = parts.collect();
                 // The reader's next read must not be heard of first.
-                if let Some((origin, is_miss)) = served.iter().map(|one| (one.origin, one.is_miss)).max() {
+                if let Some((origin, is_miss)) =
+                    served.iter().map(|one| (one.origin, one.is_miss)).max()
+                {
                     self.prefetcher.hear_read(ReadReport {
                         bytes: bytes.start..bytes.end.min(snapshot.version.size),
                         snapshot: Arc::clone(&snapshot),
@@ -46,7 +56,11 @@ impl FileSystem {
         let mut data = vec![0; (bytes.end - bytes.start) as usize];
         match read_fully(&handle.open.file, &mut data, bytes.start) {
             Ok(length) => {
-                for counter in [&counters.read[Origin::Source as usize], &counters.from_source, &counters.uncached] {
+                for counter in [
+                    &counters.read[Origin::Source as usize],
+                    &counters.from_source,
+                    &counters.uncached,
+                ] {
                     counter.add(length as u64);
                 }
                 reply.data(&data[..length]);
@@ -56,12 +70,26 @@ impl FileSystem {
     }
 
     /// If it `appends`, the data goes to the true end, which may be past the one that the kernel knows.
-    pub(super) fn write_data(&self, handle: &Arc<Handle>, offset: u64, data: &[u8], appends: bool) -> io::Result<usize> {
-        let (file, flags) = (&handle.open.file, if appends { ReadWriteFlags::APPEND } else { ReadWriteFlags::empty() });
+    pub(super) fn write_data(
+        &self,
+        handle: &Arc<Handle>,
+        offset: u64,
+        data: &[u8],
+        appends: bool,
+    ) -> io::Result<usize> {
+        let (file, flags) = (
+            &handle.open.file,
+            if appends { ReadWriteFlags::APPEND } else { ReadWriteFlags::empty() },
+        );
         let written = handle.node.change(|| {
             let mut written = 0;
             while written < data.len() {
-                match rustix::io::pwritev2(file, &[IoSlice::new(&data[written..])], offset + written as u64, flags) {
+                match rustix::io::pwritev2(
+                    file,
+                    &[IoSlice::new(&data[written..])],
+                    offset + written as u64,
+                    flags,
+                ) {
                     Err(error) if written == 0 => return Err(error),
                     Ok(0) | Err(_) => break,
                     Ok(length) => written += length,

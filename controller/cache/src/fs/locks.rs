@@ -65,7 +65,13 @@ impl Lock {
     fn raw(&self) -> libc::flock {
         let [first, last] = self.bytes.unwrap_or([0, NO_END]);
         let l_len = if last >= NO_END { 0 } else { last.saturating_sub(first) as i64 + 1 };
-        libc::flock { l_type: self.kind as _, l_whence: libc::SEEK_SET as _, l_start: first as _, l_len, l_pid: 0 }
+        libc::flock {
+            l_type: self.kind as _,
+            l_whence: libc::SEEK_SET as _,
+            l_start: first as _,
+            l_len,
+            l_pid: 0,
+        }
     }
 
     /// The first lock that is in its way, other than those of `file`.
@@ -73,7 +79,12 @@ impl Lock {
         let mut raw = self.raw();
         fcntl(file, FcntlArg::F_OFD_GETLK(&mut raw))?;
         let last = if raw.l_len == 0 { NO_END } else { (raw.l_start + (raw.l_len - 1)) as u64 };
-        Ok(Self { kind: raw.l_type.into(), bytes: Some([raw.l_start as u64, last]), owner: 0, pid: raw.l_pid.max(0) as u32 })
+        Ok(Self {
+            kind: raw.l_type.into(),
+            bytes: Some([raw.l_start as u64, last]),
+            owner: 0,
+            pid: raw.l_pid.max(0) as u32,
+        })
     }
 }
 
@@ -98,7 +109,11 @@ impl Locks {
 
     fn file_of(&self, handle: &Handle, owner: u64) -> Option<Arc<File>> {
         let owners = self.owners.lock();
-        owners.get(&handle.node.id)?.iter().find(|one| one.id == owner).map(|one| Arc::clone(&one.file))
+        owners
+            .get(&handle.node.id)?
+            .iter()
+            .find(|one| one.id == owner)
+            .map(|one| Arc::clone(&one.file))
     }
 
     fn attempt(&self, handle: &Handle, lock: Lock) -> io::Result<()> {
@@ -111,7 +126,12 @@ impl Locks {
             return Ok(rustix::fs::flock(&handle.open.file, operation)?);
         }
         if lock.kind != libc::F_UNLCK && self.file_of(handle, lock.owner).is_none() {
-            let new = Owner { id: lock.owner, pid: lock.pid, handle: handle.number, file: own_descriptor(handle)?.into() };
+            let new = Owner {
+                id: lock.owner,
+                pid: lock.pid,
+                handle: handle.number,
+                file: own_descriptor(handle)?.into(),
+            };
             // If two threads come here together, both go on with the first one's.
             self.owners.lock().entry(handle.node.id).or_default().push(new);
         }
@@ -123,7 +143,9 @@ impl Locks {
     fn serve(&self, waiter: Waiter) -> Option<Waiter> {
         let may_wait = waiter.deadline.is_none_or(|deadline| Instant::now() < deadline);
         match self.attempt(&waiter.handle, waiter.lock) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock && may_wait => return Some(waiter),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock && may_wait => {
+                return Some(waiter);
+            }
             Err(error) => waiter.reply.error(error.into()),
             Ok(()) if waiter.lock.kind == libc::F_UNLCK => waiter.reply.ok(),
             Ok(()) => self.revalidator.run(waiter.handle, Some(waiter.reply)),
@@ -136,11 +158,21 @@ impl Locks {
         loop {
             self.changed.wait_while(&mut waiters, |waiters| waiters.is_empty());
             self.changed.wait_for(&mut waiters, LOCK_POLL);
-            *waiters = std::mem::take(&mut *waiters).into_iter().filter_map(|one| self.serve(one)).collect();
+            *waiters = std::mem::take(&mut *waiters)
+                .into_iter()
+                .filter_map(|one| self.serve(one))
+                .collect();
         }
     }
 
-    pub fn set(&self, request: RequestId, handle: Arc<Handle>, lock: Lock, waits: bool, reply: ReplyEmpty) {
+    pub fn set(
+        &self,
+        request: RequestId,
+        handle: Arc<Handle>,
+        lock: Lock,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
         let deadline = (!waits).then(|| Instant::now() + LOCK_POLL);
         if let Some(waiter) = self.serve(Waiter { request, handle, lock, deadline, reply }) {
             match &mut *self.waiters.lock() {
@@ -156,20 +188,25 @@ impl Locks {
         let own = self.file_of(handle, lock.owner);
         let found = lock.conflict(own.as_ref().unwrap_or(&handle.open.file))?;
         let owners = self.owners.lock().get(&handle.node.id).cloned().unwrap_or_default();
-        let holds = |one: &&Owner| found.pid == 0 && lock.conflict(&one.file).is_ok_and(|seen| seen != found);
+        let holds = |one: &&Owner| {
+            found.pid == 0 && lock.conflict(&one.file).is_ok_and(|seen| seen != found)
+        };
         Ok(Lock { pid: owners.iter().find(holds).map_or(found.pid, |one| one.pid), ..found })
     }
 
     pub fn interrupt(&self, request: RequestId) {
         let mut waiters = self.waiters.lock();
-        waiters.extract_if(.., |one| one.request == request && one.deadline.is_none()).for_each(|one| one.reply.error(Errno::EINTR));
+        waiters
+            .extract_if(.., |one| one.request == request && one.deadline.is_none())
+            .for_each(|one| one.reply.error(Errno::EINTR));
     }
 
     /// Ends the byte-range locks of an owner who has closed a descriptor, or else those of a handle.
     pub fn close(&self, handle: &Handle, owner: Option<u64>) {
         let mut all = self.owners.lock();
         let Some(owners) = all.get_mut(&handle.node.id) else { return };
-        let is_ended = |one: &mut Owner| owner.map_or(one.handle == handle.number, |id| one.id == id);
+        let is_ended =
+            |one: &mut Owner| owner.map_or(one.handle == handle.number, |id| one.id == id);
         let ended: Vec<_> = owners.extract_if(.., is_ended).collect();
         owners.is_empty().then(|| all.remove(&handle.node.id));
         drop((all, ended));

@@ -27,7 +27,7 @@ use crate::params::fs::{ATTRIBUTES_FOR, MAX_BACKGROUND, MAX_REQUEST_BYTES, SLOW_
 use crate::prefetch::Prefetcher;
 use crate::source::path_to;
 use crate::tree::Tree;
-use attributes::{Changes, get_extended, reply_with};
+use attributes::{Changes, get_extended, list_extended, reply_with};
 use locks::{Lock, Locks};
 use names::{Found, place};
 use open::Opened;
@@ -79,13 +79,22 @@ impl FileSystem {
     }
 
     /// Does some work with the permissions of a request's caller.
-    fn act<T>(&self, request: &Request, work: impl FnOnce(&Arc<Caller>) -> io::Result<T>) -> io::Result<T> {
+    fn act<T>(
+        &self,
+        request: &Request,
+        work: impl FnOnce(&Arc<Caller>) -> io::Result<T>,
+    ) -> io::Result<T> {
         let caller = self.caller(request);
         caller.assume().and_then(|()| work(&caller))
     }
 
     /// The same, with a descriptor that names a node.
-    fn act_on<T, E>(&self, request: &Request, id: INodeNo, work: impl FnOnce(&File) -> Result<T, E>) -> io::Result<T>
+    fn act_on<T, E>(
+        &self,
+        request: &Request,
+        id: INodeNo,
+        work: impl FnOnce(&File) -> Result<T, E>,
+    ) -> io::Result<T>
     where
         io::Error: From<E>,
     {
@@ -93,7 +102,13 @@ impl FileSystem {
     }
 
     /// Looks up `name` in a folder, or lists it. If that is slow, the predictors hear of it.
-    fn timed<T>(&self, request: &Request, folder: INodeNo, name: Option<&OsStr>, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    fn timed<T>(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        name: Option<&OsStr>,
+        work: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
         self.act(request, |caller| {
             let (start, outcome) = (Instant::now(), work()?);
             if start.elapsed() > SLOW_LOOKUP
@@ -101,13 +116,23 @@ impl FileSystem {
             {
                 path.extend(name);
                 let (pid, uid, thread) = (caller.pid, caller.credentials.uid, request.pid());
-                self.prefetcher.hear_wait(caller, PathWait { pid, uid, thread, path: path.into(), is_listing: name.is_none() });
+                self.prefetcher.hear_wait(
+                    caller,
+                    PathWait { pid, uid, thread, path: path.into(), is_listing: name.is_none() },
+                );
             }
             Ok(outcome)
         })
     }
 
-    fn lock(&self, request: &Request, handle: FileHandle, lock: Lock, waits: bool, reply: ReplyEmpty) {
+    fn lock(
+        &self,
+        request: &Request,
+        handle: FileHandle,
+        lock: Lock,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
         answer!(reply, self.tree.handle(handle.0), handle => self.locks.set(request.request_id(), handle, lock, waits, reply));
     }
 }
@@ -315,7 +340,7 @@ impl Filesystem for FileSystem {
     }
 
     fn listxattr(&self, request: &Request, id: INodeNo, size: u32, reply: ReplyXattr) {
-        reply_with(reply, size, |names| self.act_on(request, id, |file| rustix::fs::listxattr(path_to(file), names)));
+        reply_with(reply, size, |names| self.act_on(request, id, |file| list_extended(file, names)));
     }
 
     fn removexattr(&self, request: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {

@@ -45,7 +45,11 @@ impl FileSystem {
     }
 
     /// Has `make` put a new inode in its folder.
-    pub(super) fn make(&self, place: Place, make: impl FnOnce(&File) -> rustix::io::Result<()>) -> io::Result<Found> {
+    pub(super) fn make(
+        &self,
+        place: Place,
+        make: impl FnOnce(&File) -> rustix::io::Result<()>,
+    ) -> io::Result<Found> {
         make(&*self.tree.nodes.reach(place.parent)?)?;
         self.find(place, true)
     }
@@ -59,8 +63,9 @@ impl FileSystem {
     pub(super) fn move_name(&self, from: Place, to: Place, flags: RenameFlags) -> io::Result<()> {
         let nodes = &self.tree.nodes;
         let (old, new) = (nodes.reach(from.parent)?, nodes.reach(to.parent)?);
-        let [moved, other] = [(&old, &from), (&new, &to)]
-            .map(|(folder, place)| Status::at(folder, &*place.name).ok().map(|status| status.inode()));
+        let [moved, other] = [(&old, &from), (&new, &to)].map(|(folder, place)| {
+            Status::at(folder, &*place.name).ok().map(|status| status.inode())
+        });
         let is_exchange = flags.contains(RenameFlags::EXCHANGE);
         nodes.removing(other.filter(|_| !is_exchange && other != moved), || {
             Ok(rustix::fs::renameat_with(&old, &*from.name, &new, &*to.name, flags)?)
@@ -72,7 +77,12 @@ impl FileSystem {
     }
 
     /// The kernel lets only one thread list through a handle at a time.
-    pub(super) fn list(&self, handle: u64, offset: u64, reply: &mut ReplyDirectory) -> io::Result<()> {
+    pub(super) fn list(
+        &self,
+        handle: u64,
+        offset: u64,
+        reply: &mut ReplyDirectory,
+    ) -> io::Result<()> {
         let handle = self.tree.handle(handle)?;
         let (folder, (device, _)) = (&handle.open.file, handle.node.inode);
         rustix::fs::seek(folder, SeekFrom::Start(offset))?;
@@ -81,7 +91,9 @@ impl FileSystem {
         while let Some(entry) = entries.next().transpose()? {
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
             let kind = match entry.file_type() {
-                FileType::Unknown => Status::at(folder, name).map_or(FileType::Unknown, |status| status.kind()),
+                FileType::Unknown => {
+                    Status::at(folder, name).map_or(FileType::Unknown, |status| status.kind())
+                }
                 known => known,
             };
             let id = INodeNo(self.tree.nodes.usual_id((device, entry.ino())));

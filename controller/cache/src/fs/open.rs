@@ -34,7 +34,9 @@ fn open_as(caller: &Arc<Caller>, held: &File, flags: i32) -> io::Result<Arc<Open
     if runs {
         faccessat(held, "", AccessFlags::X_OK, AtFlags::AT_EACCESS | AtFlags::AT_EMPTY_PATH)?;
     }
-    let (file, opener) = match reopen(held, for_source(flags)).map_err(|error| (error.raw_os_error(), error)) {
+    let (file, opener) = match reopen(held, for_source(flags))
+        .map_err(|error| (error.raw_os_error(), error))
+    {
         // A program may be run by those who may not read it.
         Err((Some(libc::EACCES), _)) if runs => (OWN.act(|| reopen(held, OFlags::RDONLY))?, &*OWN),
         // The file may be append-only.
@@ -50,7 +52,10 @@ impl FileSystem {
     fn add_handle(&self, node: &Arc<Node>, open: Arc<OpenFile>, flags: i32) -> io::Result<Opened> {
         let handle = self.tree.add_handle(Arc::clone(node), open, flags);
         let keeps = self.tree.opened(&handle).inspect_err(|_| self.tree.remove_handle(&handle))?;
-        Ok((FileHandle(handle.number), if keeps { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() }))
+        Ok((
+            FileHandle(handle.number),
+            if keeps { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() },
+        ))
     }
 
     /// A network file system may have answered the lookup from its cache. If another file has the name
@@ -59,7 +64,9 @@ impl FileSystem {
         let nodes = &self.tree.nodes;
         let place = nodes.place_of(node.id).filter(|_| !self.blocks.source.is_local(node.inode));
         let Some(Place { parent, name }) = place else { return Ok(()) };
-        let now = nodes.reach(parent).and_then(|folder| Status::afresh(&folder).and_then(|_| Status::at(&folder, &*name)));
+        let now = nodes
+            .reach(parent)
+            .and_then(|folder| Status::afresh(&folder).and_then(|_| Status::at(&folder, &*name)));
         if now.is_ok_and(|now| now.inode() == node.inode) {
             return Ok(());
         }
@@ -67,11 +74,20 @@ impl FileSystem {
         Err(Errno::STALE.into())
     }
 
-    pub(super) fn open_file(&self, caller: &Arc<Caller>, id: u64, flags: i32) -> io::Result<Opened> {
+    pub(super) fn open_file(
+        &self,
+        caller: &Arc<Caller>,
+        id: u64,
+        flags: i32,
+    ) -> io::Result<Opened> {
         let (node, held) = (self.tree.nodes.get(id)?, self.tree.nodes.reach(id)?);
         self.check_name(&node)?;
         let open = || open_as(caller, &held, flags);
-        self.add_handle(&node, if flags & libc::O_TRUNC == 0 { open() } else { node.change(open) }?, flags)
+        self.add_handle(
+            &node,
+            if flags & libc::O_TRUNC == 0 { open() } else { node.change(open) }?,
+            flags,
+        )
     }
 
     pub(super) fn open_folder(&self, caller: &Arc<Caller>, id: u64) -> io::Result<Opened> {
@@ -82,20 +98,43 @@ impl FileSystem {
     }
 
     /// The kernel is told of neither unless both are there.
-    fn with_handle(&self, found: Found, open: impl FnOnce(&Arc<Node>) -> io::Result<Opened>) -> io::Result<(Found, Opened)> {
+    fn with_handle(
+        &self,
+        found: Found,
+        open: impl FnOnce(&Arc<Node>) -> io::Result<Opened>,
+    ) -> io::Result<(Found, Opened)> {
         let opened = open(&found.node).inspect_err(|_| self.tree.nodes.forget(found.node.id, 1))?;
         Ok((found, opened))
     }
 
-    fn adopt(&self, caller: &Arc<Caller>, file: File, place: Option<Place>, flags: i32) -> io::Result<(Found, Opened)> {
+    fn adopt(
+        &self,
+        caller: &Arc<Caller>,
+        file: File,
+        place: Option<Place>,
+        flags: i32,
+    ) -> io::Result<(Found, Opened)> {
         let found = self.register((&Status::of(&file)?, true), place, None)?;
-        self.with_handle(found, |node| self.add_handle(node, OpenFile::new(file, Arc::clone(caller)), flags))
+        self.with_handle(found, |node| {
+            self.add_handle(node, OpenFile::new(file, Arc::clone(caller)), flags)
+        })
     }
 
-    pub(super) fn create_file(&self, caller: &Arc<Caller>, place: Place, flags: i32, mode: Mode) -> io::Result<(Found, Opened)> {
+    pub(super) fn create_file(
+        &self,
+        caller: &Arc<Caller>,
+        place: Place,
+        flags: i32,
+        mode: Mode,
+    ) -> io::Result<(Found, Opened)> {
         let folder = self.tree.nodes.reach(place.parent)?;
         for _ in 0..MAX_ATTEMPTS {
-            match rustix::fs::openat(&folder, &*place.name, for_source(flags) | OFlags::CREATE | OFlags::EXCL, mode) {
+            match rustix::fs::openat(
+                &folder,
+                &*place.name,
+                for_source(flags) | OFlags::CREATE | OFlags::EXCL,
+                mode,
+            ) {
                 // Another node has made it since the kernel looked.
                 Err(Errno::EXIST) if flags & libc::O_EXCL == 0 => {}
                 made => return self.adopt(caller, made?.into(), Some(place), flags),
@@ -113,7 +152,13 @@ impl FileSystem {
         Err(Errno::STALE.into())
     }
 
-    pub(super) fn create_unnamed(&self, caller: &Arc<Caller>, parent: u64, flags: i32, mode: Mode) -> io::Result<(Found, Opened)> {
+    pub(super) fn create_unnamed(
+        &self,
+        caller: &Arc<Caller>,
+        parent: u64,
+        flags: i32,
+        mode: Mode,
+    ) -> io::Result<(Found, Opened)> {
         let unnamed = for_source(flags) | OFlags::TMPFILE;
         let file = rustix::fs::openat(self.tree.nodes.reach(parent)?, ".", unnamed, mode)?;
         self.adopt(caller, file.into(), None, flags)

@@ -20,7 +20,11 @@ pub struct Revalidator {
 
 impl Revalidator {
     pub fn new(tree: Arc<Tree>) -> Self {
-        Self { tree, pool: Pool::new("tip-revalidate", REVALIDATING_THREADS), queued: Arc::default() }
+        Self {
+            tree,
+            pool: Pool::new("tip-revalidate", REVALIDATING_THREADS),
+            queued: Arc::default(),
+        }
     }
 
     /// Sends `reply` once it is done.

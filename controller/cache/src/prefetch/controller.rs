@@ -9,8 +9,8 @@ use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use tip_engine::{
-    ColdRead, DomainId, FileSize, FolderId, ListedFile, LoadSource, Memory, Nanos, PAGE_BYTES, Read, Reader,
-    SourceId, Tally,
+    ColdRead, DomainId, FileSize, FolderId, ListedFile, LoadSource, Memory, Nanos, PAGE_BYTES,
+    Read, Reader, SourceId, Tally,
 };
 use tip_predict::{Access, Advice, Audience, GuessId, Predictors, ReadOutcome, SourceKind, Thread};
 
@@ -56,7 +56,10 @@ pub struct Controller {
 }
 
 fn sources() -> impl Iterator<Item = (&'static str, SourceId)> {
-    let guesses = SourceKind::ALL.iter().filter(|kind| **kind != SourceKind::Loop).map(|kind| (kind.name(), kind.id()));
+    let guesses = SourceKind::ALL
+        .iter()
+        .filter(|kind| **kind != SourceKind::Loop)
+        .map(|kind| (kind.name(), kind.id()));
     let loads = [LoadSource::Region, LoadSource::Scan].map(|source| (source.name(), source.id()));
     [("hints", HINTS)].into_iter().chain(guesses).chain(loads)
 }
@@ -67,7 +70,8 @@ impl Controller {
         // It chooses what to evict, which is the servers' affair here.
         predictors.set_off(SourceKind::Loop, true);
         Self {
-            levels: [Tier::Source, Tier::Cluster].map(|tier| Level::new(tier, Arc::clone(&blocks), messages.clone())),
+            levels: [Tier::Source, Tier::Cluster]
+                .map(|tier| Level::new(tier, Arc::clone(&blocks), messages.clone())),
             files: Files::new(Arc::clone(&blocks), Arc::clone(&tree), messages.clone()),
             hints: Hints::new(Arc::clone(&blocks.source), tree, messages.clone()),
             blocks,
@@ -79,7 +83,8 @@ impl Controller {
     }
 
     pub fn run(mut self, inbox: &Receiver<Message>, progress: &Mutex<Progress>) {
-        let (started, mut wait, mut heard_at, mut upkeep_at) = (Instant::now(), Duration::ZERO, Nanos(0), Nanos(0));
+        let (started, mut wait, mut heard_at, mut upkeep_at) =
+            (Instant::now(), Duration::ZERO, Nanos(0), Nanos(0));
         loop {
             let first = inbox.recv_timeout(wait).ok();
             self.now = started.elapsed().into();
@@ -88,7 +93,10 @@ impl Controller {
                 upkeep_at = self.now + UPKEEP;
                 self.keep_up();
             }
-            first.into_iter().chain(inbox.try_iter().take(MAX_MESSAGES)).for_each(|message| self.take(message));
+            first
+                .into_iter()
+                .chain(inbox.try_iter().take(MAX_MESSAGES))
+                .for_each(|message| self.take(message));
             wait = match self.act() {
                 true => Duration::ZERO,
                 false => TICKS[usize::from(self.now - heard_at > QUIET_AFTER)],
@@ -99,9 +107,15 @@ impl Controller {
 
     fn keep_up(&mut self) {
         let usage = self.blocks.cluster.usage();
-        let (limit, cached) = ((usage.limit / PAGE_BYTES).max(BUFFER_PAGES), usage.used / PAGE_BYTES);
-        self.levels[0].engine.measured(self.now, DomainId::FIRST, Memory { limit, capacity: limit, cached, strained: false });
-        self.files.spare_bytes = usage.limit.saturating_sub(usage.used).max(usage.limit / LOAD_PART);
+        let (limit, cached) =
+            ((usage.limit / PAGE_BYTES).max(BUFFER_PAGES), usage.used / PAGE_BYTES);
+        self.levels[0].engine.measured(
+            self.now,
+            DomainId::FIRST,
+            Memory { limit, capacity: limit, cached, strained: false },
+        );
+        self.files.spare_bytes =
+            usage.limit.saturating_sub(usage.used).max(usage.limit / LOAD_PART);
         self.files.forget_paths();
         self.hints.forget_readers();
     }
@@ -109,9 +123,12 @@ impl Controller {
     fn publish(&self, progress: &mut Progress) {
         let engines = self.levels.each_ref().map(|level| &level.engine);
         progress.tallies.clear();
-        progress.tallies.extend(sources().map(|(name, id)| (name, engines.map(|engine| engine.tally(id)))));
+        progress
+            .tallies
+            .extend(sources().map(|(name, id)| (name, engines.map(|engine| engine.tally(id)))));
         progress.fetch_times = engines.map(|engine| engine.disk_time(DEVICE));
-        (progress.hints_accepted, progress.hints_dropped) = (self.hints.accepted, self.hints.dropped);
+        (progress.hints_accepted, progress.hints_dropped) =
+            (self.hints.accepted, self.hints.dropped);
     }
 
     fn take(&mut self, message: Message) {
@@ -125,8 +142,13 @@ impl Controller {
             Message::Completed(tier, completion) => levels[tier as usize].complete(now, completion),
             Message::Looked(looked) => self.files.looked(looked),
             Message::Listed(asked, found) => {
-                let listed = |(file, size): (_, u64)| ListedFile { file, pages: size.div_ceil(PAGE_BYTES), follows: false };
-                let files = found.map(|all| all.into_iter().map(|one| listed(self.files.learn(one))).collect());
+                let listed = |(file, size): (_, u64)| ListedFile {
+                    file,
+                    pages: size.div_ceil(PAGE_BYTES),
+                    follows: false,
+                };
+                let files = found
+                    .map(|all| all.into_iter().map(|one| listed(self.files.learn(one))).collect());
                 levels[0].engine.listed(now, &asked, files);
             }
             Message::Hint { pid, uid, target, pattern } => {
@@ -145,58 +167,120 @@ impl Controller {
         let (file, _) = self.files.learn(Arc::clone(&report.snapshot));
         self.files.meet(Arc::clone(&report.caller));
         let disclosed = self.hints.stream_for(pid);
-        let guessed = self.guesses.values().filter(|guess| guess.pid == pid && guess.thread.is_none_or(|id| id == thread));
-        let streams: Vec<_> = disclosed.into_iter().chain(guessed.map(|guess| guess.stream)).collect();
+        let guessed = self
+            .guesses
+            .values()
+            .filter(|guess| guess.pid == pid && guess.thread.is_none_or(|id| id == thread));
+        let streams: Vec<_> =
+            disclosed.into_iter().chain(guessed.map(|guess| guess.stream)).collect();
         let [(far, loaded, source), (near, ..)] = [0, 1].map(|tier| {
-            let (level, ids) = (&mut self.levels[tier], streams.iter().map(|stream| stream.0[tier]));
+            let (level, ids) =
+                (&mut self.levels[tier], streams.iter().map(|stream| stream.0[tier]));
             let (read, loaded) = level.classify(&report);
             (read, loaded, level.engine.read(self.now, &ids.collect::<Vec<_>>(), &read))
         });
-        let in_burst = disclosed.is_some_and(|stream| self.levels[0].engine.comes_in_bursts(stream.0[0]));
+        let in_burst =
+            disclosed.is_some_and(|stream| self.levels[0].engine.comes_in_bursts(stream.0[0]));
         if (far.missed || far.prefetched) && (in_burst || source != Some(HINTS)) {
             self.take_cold_read(&report, far, loaded, in_burst);
         }
-        let fate = match (far.prefetched && !loaded || near.prefetched, far.missed || near.missed && !far.prefetched) {
+        let fate = match (
+            far.prefetched && !loaded || near.prefetched,
+            far.missed || near.missed && !far.prefetched,
+        ) {
             (_, true) => ReadOutcome::Missed(report.took),
             (true, _) => ReadOutcome::Prefetched,
             _ => ReadOutcome::Hit,
         };
         if source != Some(HINTS) && pid != 0 {
-            let access = Access { pid, uid: report.caller.credentials.uid, file, bytes: report.bytes, vague: false, fate };
-            self.predictors.observe_in(Thread { id: thread, after_pause: false }, self.now, &mut self.files, access);
+            let access = Access {
+                pid,
+                uid: report.caller.credentials.uid,
+                file,
+                bytes: report.bytes,
+                vague: false,
+                fate,
+            };
+            self.predictors.observe_in(
+                Thread { id: thread, after_pause: false },
+                self.now,
+                &mut self.files,
+                access,
+            );
         }
     }
 
-    fn take_cold_read(&mut self, ReadReport { snapshot, caller, .. }: &ReadReport, read: Read, loaded: bool, in_burst: bool) {
-        let (pages, spare_pages) = (snapshot.version.size.div_ceil(PAGE_BYTES), self.files.spare_bytes / PAGE_BYTES);
-        let reader = Reader { uid: caller.credentials.uid, pid: caller.pid, cgroup: 0, spare_pages };
+    fn take_cold_read(
+        &mut self,
+        ReadReport { snapshot, caller, .. }: &ReadReport,
+        read: Read,
+        loaded: bool,
+        in_burst: bool,
+    ) {
+        let (pages, spare_pages) =
+            (snapshot.version.size.div_ceil(PAGE_BYTES), self.files.spare_bytes / PAGE_BYTES);
+        let reader =
+            Reader { uid: caller.credentials.uid, pid: caller.pid, cgroup: 0, spare_pages };
         // Only asking for each block would tell what the servers have.
         let size = Some(FileSize { pages, data_pages: pages, cached_pages: 0 });
-        let folders = || snapshot.path.ancestors().skip(1).map(|folder| FolderId(self.folder_ids.hash_one(folder)));
-        let response = self.levels[0].engine.cold_read(self.now, &ColdRead { read, reader, size, loaded, in_burst }, folders);
-        response.folders.into_iter().for_each(|asked| self.files.list_tree(asked, Arc::clone(caller)));
+        let folders = || {
+            snapshot
+                .path
+                .ancestors()
+                .skip(1)
+                .map(|folder| FolderId(self.folder_ids.hash_one(folder)))
+        };
+        let response = self.levels[0].engine.cold_read(
+            self.now,
+            &ColdRead { read, reader, size, loaded, in_burst },
+            folders,
+        );
+        response
+            .folders
+            .into_iter()
+            .for_each(|asked| self.files.list_tree(asked, Arc::clone(caller)));
     }
 
     fn take_advice(&mut self, advice: Advice) {
         match advice {
             Advice::Open(id, _, audience @ Audience::Process(pid), trust) => {
                 let Some(origin) = self.predictors.origin_of(id, audience) else { return };
-                let Some(stream) = Stream::open(&mut self.levels, self.now, origin.kind.id(), trust) else { return };
-                self.levels.iter_mut().zip(stream.0).for_each(|(level, id)| level.engine.attribute(id, origin.reader));
+                let Some(stream) =
+                    Stream::open(&mut self.levels, self.now, origin.kind.id(), trust)
+                else {
+                    return;
+                };
+                self.levels
+                    .iter_mut()
+                    .zip(stream.0)
+                    .for_each(|(level, id)| level.engine.attribute(id, origin.reader));
                 self.guesses.insert(id, Guess { stream, pid, thread: origin.thread });
             }
             Advice::Open(_, _, Audience::Loop { .. }, _) => {}
-            Advice::Hint(id, hint) => _ = self.guesses.get(&id).map(|guess| guess.stream.disclose(&mut self.levels, self.now, hint)),
-            Advice::Close(id) => _ = self.guesses.remove(&id).map(|guess| guess.stream.close(&mut self.levels)),
+            Advice::Hint(id, hint) => {
+                _ = self
+                    .guesses
+                    .get(&id)
+                    .map(|guess| guess.stream.disclose(&mut self.levels, self.now, hint))
+            }
+            Advice::Close(id) => {
+                _ = self.guesses.remove(&id).map(|guess| guess.stream.close(&mut self.levels))
+            }
         }
     }
 
     /// Returns whether there may be more to do at once.
     fn act(&mut self) -> bool {
         self.files.follow(&self.levels[0].engine);
-        self.predictors.advise(self.now, &mut self.files).into_iter().for_each(|advice| self.take_advice(advice));
+        self.predictors
+            .advise(self.now, &mut self.files)
+            .into_iter()
+            .for_each(|advice| self.take_advice(advice));
         self.hints.disclose(&mut self.levels, self.now, &mut self.files);
-        let more = self.levels.each_mut().map(|level| level.run(self.now, |file| self.files.snapshot(file)));
+        let more = self
+            .levels
+            .each_mut()
+            .map(|level| level.run(self.now, |file| self.files.snapshot(file)));
         self.hints.look_up(&self.levels);
         more.contains(&true)
     }

@@ -9,7 +9,9 @@ use std::sync::{Arc, Weak};
 use foldhash::{HashMap, HashSet};
 use hashlink::LruCache;
 use tip_daemon::pool::Pool;
-use tip_engine::{BackoffLevel, DeviceId, Engine, Evidence, FileId, ListFolder, SourceId, UserFile};
+use tip_engine::{
+    BackoffLevel, DeviceId, Engine, Evidence, FileId, ListFolder, SourceId, UserFile,
+};
 use tip_predict::{Answer, FileView, Folder, FoundFiles, Kind, Lookup, SourceKind};
 
 use super::folders;
@@ -44,9 +46,26 @@ pub struct Files {
 
 impl Files {
     pub fn new(blocks: Arc<Blocks>, tree: Arc<Tree>, messages: SyncSender<Message>) -> Self {
-        let (jobs, reader, loading, resolved, listings, backoffs, disk_time, spare_bytes) = Default::default();
-        let (pool, snapshots, readers) = (Pool::new("tip-look", MAX_JOBS), LruCache::new(MAX_FILES), LruCache::new(MAX_READERS));
-        Self { blocks, tree, messages, pool, jobs, snapshots, readers, reader, loading, resolved, listings, backoffs, disk_time, spare_bytes }
+        let (jobs, reader, loading, resolved, listings, backoffs, disk_time, spare_bytes) =
+            Default::default();
+        let (pool, snapshots, readers) =
+            (Pool::new("tip-look", MAX_JOBS), LruCache::new(MAX_FILES), LruCache::new(MAX_READERS));
+        Self {
+            blocks,
+            tree,
+            messages,
+            pool,
+            jobs,
+            snapshots,
+            readers,
+            reader,
+            loading,
+            resolved,
+            listings,
+            backoffs,
+            disk_time,
+            spare_bytes,
+        }
     }
 
     /// Returns the file and its size.
@@ -99,8 +118,12 @@ impl Files {
     pub fn list_tree(&mut self, asked: ListFolder, reader: Arc<Caller>) {
         let path = self.path(asked.file);
         self.spawn(move |blocks| {
-            let top = path.as_ref().and_then(|path| path.ancestors().nth(1 + usize::from(asked.level)));
-            Message::Listed(asked, top.and_then(|top| folders::tree(&blocks.source, &reader, top, &asked)))
+            let top =
+                path.as_ref().and_then(|path| path.ancestors().nth(1 + usize::from(asked.level)));
+            Message::Listed(
+                asked,
+                top.and_then(|top| folders::tree(&blocks.source, &reader, top, &asked)),
+            )
         });
     }
 
@@ -114,21 +137,30 @@ impl Files {
             }
             Looked::Folder(answer, folder) => {
                 let folder = folder.map(Arc::new);
-                self.listings.extend(folder.iter().map(|one| (Arc::downgrade(one), one.entry_count() + 1)));
+                self.listings
+                    .extend(folder.iter().map(|one| (Arc::downgrade(one), one.entry_count() + 1)));
                 answer.set(folder);
             }
-            Looked::Files(answer, found) => answer.set(found.map(|all| all.into_iter().map(|one| self.learn(one)).collect())),
+            Looked::Files(answer, found) => {
+                answer.set(found.map(|all| all.into_iter().map(|one| self.learn(one)).collect()))
+            }
         }
     }
 }
 
 impl FileView for Files {
     fn peek(&mut self, file: FileId, mut offset: u64, mut buffer: &mut [u8]) -> bool {
-        let Some(tag) = self.snapshots.peek(&file).map(|snapshot| snapshot.key.tag()) else { return false };
+        let Some(tag) = self.snapshots.peek(&file).map(|snapshot| snapshot.key.tag()) else {
+            return false;
+        };
         while !buffer.is_empty() {
-            let (block, start) = (self.blocks.buffer.peek((tag, offset / BLOCK_BYTES)), offset % BLOCK_BYTES);
-            let (part, rest) = buffer.split_at_mut(buffer.len().min((BLOCK_BYTES - start) as usize));
-            let Some(data) = block.as_ref().and_then(|block| block.get(start as usize..)?.get(..part.len())) else {
+            let (block, start) =
+                (self.blocks.buffer.peek((tag, offset / BLOCK_BYTES)), offset % BLOCK_BYTES);
+            let (part, rest) =
+                buffer.split_at_mut(buffer.len().min((BLOCK_BYTES - start) as usize));
+            let Some(data) =
+                block.as_ref().and_then(|block| block.get(start as usize..)?.get(..part.len()))
+            else {
                 return false;
             };
             part.copy_from_slice(data);
@@ -139,12 +171,19 @@ impl FileView for Files {
 
     fn cached(&mut self, file: FileId, bytes: Range<u64>) -> Vec<Range<u64>> {
         let Some(snapshot) = self.snapshots.peek(&file) else { return Vec::new() };
-        let here = snapshot.blocks(&bytes).filter(|block| self.blocks.buffer.peek((snapshot.key.tag(), *block)).is_some());
-        here.map(|block| bytes.start.max(block * BLOCK_BYTES)..bytes.end.min((block + 1) * BLOCK_BYTES)).collect()
+        let here = snapshot
+            .blocks(&bytes)
+            .filter(|block| self.blocks.buffer.peek((snapshot.key.tag(), *block)).is_some());
+        here.map(|block| {
+            bytes.start.max(block * BLOCK_BYTES)..bytes.end.min((block + 1) * BLOCK_BYTES)
+        })
+        .collect()
     }
 
     fn load(&mut self, _: Kind, file: FileId, bytes: Range<u64>) -> bool {
-        let Some(snapshot) = self.snapshot(file).filter(|snapshot| !snapshot.is_outdated()) else { return false };
+        let Some(snapshot) = self.snapshot(file).filter(|snapshot| !snapshot.is_outdated()) else {
+            return false;
+        };
         let (Range { start, end }, offset) = (snapshot.blocks(&bytes), bytes.start);
         let started = self.start(move |blocks| {
             blocks.transfer(&snapshot).read(start..end.min(start + MAX_RUN_BLOCKS as u64));
@@ -172,7 +211,9 @@ impl FileView for Files {
             return *known;
         }
         let own = key.clone();
-        let find = move |blocks: &Blocks| Looked::Resolved(own.clone(), blocks.source.find(&reader, own.1));
+        let find = move |blocks: &Blocks| {
+            Looked::Resolved(own.clone(), blocks.source.find(&reader, own.1))
+        };
         if may_start && self.resolved.len() < MAX_FILES && self.start(find).is_some() {
             self.resolved.insert(key, Lookup::Pending);
         }
@@ -180,7 +221,11 @@ impl FileView for Files {
     }
 
     fn open_files(&mut self, pid: u32, wanted: fn(&OsStr) -> bool) -> Vec<FileId> {
-        let open = self.tree.read_by(pid).into_iter().filter(|file| file.path.file_name().is_some_and(wanted));
+        let open = self
+            .tree
+            .read_by(pid)
+            .into_iter()
+            .filter(|file| file.path.file_name().is_some_and(wanted));
         open.map(|snapshot| self.learn(snapshot).0).collect()
     }
 
@@ -207,19 +252,35 @@ impl FileView for Files {
 
     fn list(&mut self, _: SourceKind, uid: u32, folder: &Path) -> Option<Answer<Arc<Folder>>> {
         self.listings.retain(|(listing, _)| listing.strong_count() > 0);
-        (self.listings.iter().map(|(_, entries)| entries).sum::<usize>() < 4 * MAX_ENTRIES).then_some(())?;
+        (self.listings.iter().map(|(_, entries)| entries).sum::<usize>() < 4 * MAX_ENTRIES)
+            .then_some(())?;
         let (answer, reader, path) = (Answer::default(), self.reader(uid)?, folder.to_owned());
         let own = answer.clone();
         self.start(move |blocks| {
-            Looked::Folder(own, folders::entries(&blocks.source, &reader, &path).map(|all| Folder::new(path, all)))
+            Looked::Folder(
+                own,
+                folders::entries(&blocks.source, &reader, &path).map(|all| Folder::new(path, all)),
+            )
         })?;
         Some(answer)
     }
 
-    fn examine(&mut self, _: SourceKind, uid: u32, folder: &Arc<Folder>, entries: &[u32], to_read: bool) -> Option<Answer<FoundFiles>> {
+    fn examine(
+        &mut self,
+        _: SourceKind,
+        uid: u32,
+        folder: &Arc<Folder>,
+        entries: &[u32],
+        to_read: bool,
+    ) -> Option<Answer<FoundFiles>> {
         let (answer, reader) = (Answer::default(), self.reader(uid)?);
         let (own, folder, entries) = (answer.clone(), Arc::clone(folder), entries.to_vec());
-        self.start(move |blocks| Looked::Files(own, Some(folders::examine(&blocks.source, &reader, &folder, &entries, to_read))))?;
+        self.start(move |blocks| {
+            Looked::Files(
+                own,
+                Some(folders::examine(&blocks.source, &reader, &folder, &entries, to_read)),
+            )
+        })?;
         Some(answer)
     }
 

@@ -21,7 +21,9 @@ pub fn entries(source: &Source, reader: &Arc<Caller>, path: &Path) -> Option<Vec
         (count < MAX_ENTRIES).then_some(())?;
         let name = OsStr::from_bytes(entry.file_name().to_bytes());
         let kind = match entry.file_type() {
-            FileType::Unknown => Status::at(&folder, name).map_or(FileType::Unknown, |status| status.kind()),
+            FileType::Unknown => {
+                Status::at(&folder, name).map_or(FileType::Unknown, |status| status.kind())
+            }
             known => known,
         };
         if kind.is_file() || kind.is_dir() && name != "." && name != ".." {
@@ -32,8 +34,15 @@ pub fn entries(source: &Source, reader: &Arc<Caller>, path: &Path) -> Option<Vec
 }
 
 /// Has SOURCE load some entries' inodes. If `to_read`, returns the files among them that `reader` may read.
-pub fn examine(source: &Source, reader: &Arc<Caller>, folder: &Folder, entries: &[u32], to_read: bool) -> Vec<Arc<Snapshot>> {
-    let paths = entries.iter().map(|entry| folder.path().join(Path::new(&folder.entry(*entry).name)));
+pub fn examine(
+    source: &Source,
+    reader: &Arc<Caller>,
+    folder: &Folder,
+    entries: &[u32],
+    to_read: bool,
+) -> Vec<Arc<Snapshot>> {
+    let paths =
+        entries.iter().map(|entry| folder.path().join(Path::new(&folder.entry(*entry).name)));
     let found = paths.filter_map(|path| match to_read {
         true => source.find(reader, path),
         false => source.resolve(reader, &path).and(None),
@@ -42,10 +51,16 @@ pub fn examine(source: &Source, reader: &Arc<Caller>, folder: &Folder, entries: 
 }
 
 /// The files of a tree that are worth loading, in the order of their inodes, unless it has too many entries.
-pub fn tree(source: &Source, reader: &Arc<Caller>, top: &Path, asked: &ListFolder) -> Option<Vec<Arc<Snapshot>>> {
+pub fn tree(
+    source: &Source,
+    reader: &Arc<Caller>,
+    top: &Path,
+    asked: &ListFolder,
+) -> Option<Vec<Arc<Snapshot>>> {
     let (mut files, mut folders, mut count) = (Vec::new(), vec![(top.to_owned(), 0)], 0);
     while let Some((folder, level)) = folders.pop() {
-        for Entry { name, inode, is_folder } in entries(source, reader, &folder).unwrap_or_default() {
+        for Entry { name, inode, is_folder } in entries(source, reader, &folder).unwrap_or_default()
+        {
             count += 1;
             (count <= asked.max_files.min(MAX_ENTRIES)).then_some(())?;
             match (is_folder, folder.join(Path::new(&name))) {

@@ -61,7 +61,8 @@ fn find(source: &Source, tree: &Tree, target: Target) -> Option<Arc<Snapshot>> {
 
 impl Hints {
     pub fn new(source: Arc<Source>, tree: Arc<Tree>, messages: SyncSender<Message>) -> Self {
-        let (pool, owners) = (Pool::new("tip-hints", 4 * MAX_LOOKUPS_EACH), LruCache::new(MAX_READERS));
+        let (pool, owners) =
+            (Pool::new("tip-hints", 4 * MAX_LOOKUPS_EACH), LruCache::new(MAX_READERS));
         let (clients, lookups, accepted, dropped) = Default::default();
         Self { source, tree, messages, pool, clients, owners, lookups, accepted, dropped }
     }
@@ -69,7 +70,8 @@ impl Hints {
     /// The stream that speaks for a reader. A program's hints cover its children's reads.
     pub fn stream_for(&mut self, pid: u32) -> Option<Stream> {
         if !self.clients.is_empty() && !self.owners.contains_key(&pid) {
-            let mut line = std::iter::successors(Some(pid), |pid| parent_of(*pid)).take(MAX_ANCESTORS);
+            let mut line =
+                std::iter::successors(Some(pid), |pid| parent_of(*pid)).take(MAX_ANCESTORS);
             self.owners.insert(pid, line.find_map(|pid| Some(self.clients.get(&pid)?.stream)));
         }
         self.owners.get(&pid).copied().flatten()
@@ -81,13 +83,21 @@ impl Hints {
     }
 
     /// The record of a process's hints, if the limits allow it another. A user may have a quarter of each.
-    fn client(&mut self, levels: &mut [Level; 2], now: Nanos, pid: u32, uid: u32) -> Option<&mut Client> {
+    fn client(
+        &mut self,
+        levels: &mut [Level; 2],
+        now: Nanos,
+        pid: u32,
+        uid: u32,
+    ) -> Option<&mut Client> {
         let has_room = |limit: usize, amount: &dyn Fn(&Client) -> usize| {
             let own = self.clients.values().filter(|client| client.uid == uid);
-            own.map(amount).sum::<usize>() < limit / 4 && self.clients.values().map(amount).sum::<usize>() < limit
+            own.map(amount).sum::<usize>() < limit / 4
+                && self.clients.values().map(amount).sum::<usize>() < limit
         };
         let ranges = |client: &Client| levels[0].engine.queued_ranges(client.stream.0[0]);
-        (has_room(MAX_WAITING_BYTES, &|client| client.bytes) && has_room(MAX_RANGES, &ranges)).then_some(())?;
+        (has_room(MAX_WAITING_BYTES, &|client| client.bytes) && has_room(MAX_RANGES, &ranges))
+            .then_some(())?;
         if !self.clients.contains_key(&pid) && has_room(MAX_CLIENTS, &|_| 1) {
             let stream = Stream::open(levels, now, HINTS, Trust::DISCLOSED)?;
             self.clients.insert(pid, Client { uid, stream, waiting: VecDeque::new(), bytes: 0 });
@@ -96,7 +106,14 @@ impl Hints {
         self.clients.get_mut(&pid)
     }
 
-    pub fn take(&mut self, levels: &mut [Level; 2], now: Nanos, [pid, uid]: [u32; 2], target: Target, pattern: Pattern) {
+    pub fn take(
+        &mut self,
+        levels: &mut [Level; 2],
+        now: Nanos,
+        [pid, uid]: [u32; 2],
+        target: Target,
+        pattern: Pattern,
+    ) {
         let Some(client) = self.client(levels, now, pid, uid) else { return self.dropped += 1 };
         let (path, target, file) = match target {
             Target::Known(snapshot) => (0, None, Some(snapshot).into()),
@@ -127,7 +144,11 @@ impl Hints {
                 && let Some(Pending { pattern, bytes, .. }) = client.waiting.pop_front()
             {
                 client.bytes -= bytes;
-                let hint = found.map(|found| files.learn(found)).map(|(file, size)| Hint { file, size, pattern });
+                let hint = found.map(|found| files.learn(found)).map(|(file, size)| Hint {
+                    file,
+                    size,
+                    pattern,
+                });
                 let is_taken = hint.is_some_and(|hint| client.stream.disclose(levels, now, hint));
                 *if is_taken { &mut self.accepted } else { &mut self.dropped } += 1;
             }
@@ -136,13 +157,16 @@ impl Hints {
 
     /// Starts as many lookups as the engine has use for.
     pub fn look_up(&mut self, levels: &[Level; 2]) {
-        for Client { uid, stream, waiting, .. } in self.clients.values_mut().filter(|one| !one.waiting.is_empty()) {
+        for Client { uid, stream, waiting, .. } in
+            self.clients.values_mut().filter(|one| !one.waiting.is_empty())
+        {
             let appetite = levels[0].engine.appetite(stream.0[0]).min(4 * MAX_LOOKUPS_EACH);
             for next in waiting.iter_mut().take(appetite) {
                 let has_room = self.lookups.get(uid).is_none_or(|count| *count < MAX_LOOKUPS_EACH);
                 let Some(target) = next.target.take_if(|_| has_room) else { continue };
                 *self.lookups.entry(*uid).or_default() += 1;
-                let (source, tree, file) = (Arc::clone(&self.source), Arc::clone(&self.tree), Arc::clone(&next.file));
+                let (source, tree, file) =
+                    (Arc::clone(&self.source), Arc::clone(&self.tree), Arc::clone(&next.file));
                 let (messages, uid) = (self.messages.clone(), *uid);
                 self.pool.run(move || {
                     file.get_or_init(|| find(&source, &tree, target));

@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use hashlink::LruCache;
 use tip_daemon::pool::Pool;
-use tip_engine::{Config, DomainId, Engine, Evicted, Extent, Fetched, FileId, LoadSource, Nanos, Read};
+use tip_engine::{
+    Config, DomainId, Engine, Evicted, Extent, Fetched, FileId, LoadSource, Nanos, Read,
+};
 
 use super::message::{Command, Completion, Message, ReadReport, Tier};
 use crate::blocks::Blocks;
@@ -42,10 +44,19 @@ fn extent_of(command: Command) -> Extent {
 }
 
 /// Returns the blocks that it has fetched, and when the last of them came.
-fn fetch(blocks: &Blocks, snapshot: &Snapshot, tier: Tier, asked: &[u64], wanted_soon: bool) -> Option<(Vec<u64>, Instant)> {
+fn fetch(
+    blocks: &Blocks,
+    snapshot: &Snapshot,
+    tier: Tier,
+    asked: &[u64],
+    wanted_soon: bool,
+) -> Option<(Vec<u64>, Instant)> {
     let (mut fetched, mut end) = (Vec::new(), Instant::now());
-    for run in asked.chunk_by(|one, next| one + 1 == *next).flat_map(|run| run.chunks(MAX_RUN_BLOCKS)) {
-        let (numbers, mut transfer) = (run[0]..run[0] + run.len() as u64, blocks.transfer(snapshot));
+    for run in
+        asked.chunk_by(|one, next| one + 1 == *next).flat_map(|run| run.chunks(MAX_RUN_BLOCKS))
+    {
+        let (numbers, mut transfer) =
+            (run[0]..run[0] + run.len() as u64, blocks.transfer(snapshot));
         fetched.extend(match tier {
             Tier::Source => transfer.prefetch_from_source(numbers, wanted_soon)?,
             Tier::Cluster => transfer.prefetch_from_cluster(numbers),
@@ -57,7 +68,8 @@ fn fetch(blocks: &Blocks, snapshot: &Snapshot, tier: Tier, asked: &[u64], wanted
 
 impl Level {
     pub fn new(tier: Tier, blocks: Arc<Blocks>, messages: SyncSender<Message>) -> Self {
-        let mut engine = Engine::new(Config { reaction: REACTION, ..Config::advisory(BUFFER_PAGES) });
+        let mut engine =
+            Engine::new(Config { reaction: REACTION, ..Config::advisory(BUFFER_PAGES) });
         engine.allow_loads(LoadSource::Warm, false);
         let pool = Pool::new("tip-fetch", THREADS[tier as usize]);
         Self { engine, tier, marks: LruCache::new(MAX_MARKS), blocks, pool, messages }
@@ -77,11 +89,20 @@ impl Level {
             (_, Origin::Local) | (Tier::Source, Origin::Remote) => (false, Nanos(0)),
             // Another node's prefetch is as good as this one's.
             (Tier::Source, Origin::Leased) => (by_load.is_none(), report.took),
-            (Tier::Source, Origin::Source) | (Tier::Cluster, Origin::Remote) => (report.is_miss, report.took),
+            (Tier::Source, Origin::Source) | (Tier::Cluster, Origin::Remote) => {
+                (report.is_miss, report.took)
+            }
             (Tier::Cluster, Origin::Leased | Origin::Source) => (true, Read::UNTIMED),
         };
         let prefetched = by_load.is_some() && !missed;
-        let read = Read { reader: report.thread, domain: DomainId::FIRST, extent, missed, prefetched, stall };
+        let read = Read {
+            reader: report.thread,
+            domain: DomainId::FIRST,
+            extent,
+            missed,
+            prefetched,
+            stall,
+        };
         (read, prefetched && by_load == Some(true))
     }
 
@@ -100,20 +121,35 @@ impl Level {
     }
 
     /// Has the engine plan, and starts what it asks for. Returns whether it may have more to ask at once.
-    pub fn run(&mut self, now: Nanos, mut snapshot_of: impl FnMut(FileId) -> Option<Arc<Snapshot>>) -> bool {
-        let (loads, plan, mut has_room) = (self.engine.plan_loads(now), self.engine.plan(now), false);
+    pub fn run(
+        &mut self,
+        now: Nanos,
+        mut snapshot_of: impl FnMut(FileId) -> Option<Arc<Snapshot>>,
+    ) -> bool {
+        let (loads, plan, mut has_room) =
+            (self.engine.plan_loads(now), self.engine.plan(now), false);
         // The servers and the buffer do their own evicting.
         for extent in plan.evict {
             self.engine.evicted(now, &Evicted { extent, kept: Vec::new(), dirty: false });
         }
-        for command in loads.into_iter().map(Command::Load).chain(plan.prefetch.into_iter().map(Command::Prefetch)) {
-            let snapshot = snapshot_of(extent_of(command).file).filter(|snapshot| !snapshot.is_outdated());
+        for command in loads
+            .into_iter()
+            .map(Command::Load)
+            .chain(plan.prefetch.into_iter().map(Command::Prefetch))
+        {
+            let snapshot =
+                snapshot_of(extent_of(command).file).filter(|snapshot| !snapshot.is_outdated());
             let asked = snapshot.as_ref().map(|snapshot| self.mark(now, command, snapshot));
             match snapshot.zip(asked) {
-                Some((snapshot, asked)) if !asked.is_empty() => self.start(command, snapshot, asked),
+                Some((snapshot, asked)) if !asked.is_empty() => {
+                    self.start(command, snapshot, asked)
+                }
                 known => {
                     let fetched = known.map(|_| Vec::new());
-                    self.complete(now, Completion { command, asked: Vec::new(), fetched, latency: Nanos(0) });
+                    self.complete(
+                        now,
+                        Completion { command, asked: Vec::new(), fetched, latency: Nanos(0) },
+                    );
                     has_room = true;
                 }
             }
@@ -125,21 +161,35 @@ impl Level {
         let (blocks, messages) = (Arc::clone(&self.blocks), self.messages.clone());
         let (tier, start) = (self.tier, Instant::now());
         self.pool.run(move || {
-            let (fetched, end) = fetch(&blocks, &snapshot, tier, &asked, matches!(command, Command::Prefetch(_))).unzip();
+            let (fetched, end) =
+                fetch(&blocks, &snapshot, tier, &asked, matches!(command, Command::Prefetch(_)))
+                    .unzip();
             let latency = end.map_or(Duration::ZERO, |end| end - start).into();
             // This fails only if the prefetcher has ended.
-            let _ = messages.send(Message::Completed(tier, Completion { command, asked, fetched, latency }));
+            let _ = messages
+                .send(Message::Completed(tier, Completion { command, asked, fetched, latency }));
         });
     }
 
-    pub fn complete(&mut self, now: Nanos, Completion { command, asked, fetched, latency }: Completion) {
+    pub fn complete(
+        &mut self,
+        now: Nanos,
+        Completion { command, asked, fetched, latency }: Completion,
+    ) {
         let extent = extent_of(command);
-        let came = |block: &u64| fetched.as_ref().is_some_and(|all| all.binary_search(block).is_ok());
-        asked.iter().filter(|block| !came(block)).for_each(|block| _ = self.marks.remove(&(extent.file, *block)));
+        let came =
+            |block: &u64| fetched.as_ref().is_some_and(|all| all.binary_search(block).is_ok());
+        asked
+            .iter()
+            .filter(|block| !came(block))
+            .for_each(|block| _ = self.marks.remove(&(extent.file, *block)));
         let counts = extent.groups(BLOCK_SHIFT).filter(|(block, _)| came(block));
-        let pages = fetched.is_some().then(|| counts.map(|(_, pages)| u64::from(pages.count_ones())).sum());
+        let pages =
+            fetched.is_some().then(|| counts.map(|(_, pages)| u64::from(pages.count_ones())).sum());
         match command {
-            Command::Prefetch(request) => self.engine.fetched(now, &Fetched { latency, ..Fetched::new(request, pages) }),
+            Command::Prefetch(request) => {
+                self.engine.fetched(now, &Fetched { latency, ..Fetched::new(request, pages) })
+            }
             Command::Load(load) => self.engine.loaded(now, &load, pages),
         }
     }

@@ -68,7 +68,12 @@ pub enum Message {
     Completed(Tier, Completion),
     Looked(Looked),
     Listed(ListFolder, Option<Vec<Arc<Snapshot>>>),
-    Hint { pid: u32, uid: u32, target: Target, pattern: Pattern },
+    Hint {
+        pid: u32,
+        uid: u32,
+        target: Target,
+        pattern: Pattern,
+    },
     /// The file of one of this user's hints has been looked up.
     HintResolved(u32),
     /// A process has withdrawn its hints, or ended.

@@ -12,9 +12,15 @@ pub const HINTS: SourceId = SourceId(0);
 pub struct Stream(pub [StreamId; 2]);
 
 impl Stream {
-    pub fn open(levels: &mut [Level; 2], now: Nanos, source: SourceId, trust: Trust) -> Option<Self> {
+    pub fn open(
+        levels: &mut [Level; 2],
+        now: Nanos,
+        source: SourceId,
+        trust: Trust,
+    ) -> Option<Self> {
         // The levels have the same streams, so they have room for another alike.
-        let [first, second] = levels.each_mut().map(|level| level.engine.open_stream(now, source, trust).ok());
+        let [first, second] =
+            levels.each_mut().map(|level| level.engine.open_stream(now, source, trust).ok());
         Some(Self([first?, second?]))
     }
 

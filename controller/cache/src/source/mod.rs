@@ -104,7 +104,10 @@ impl Source {
     }
 
     /// A file's status, and whether its version can be trusted.
-    pub fn examine(&self, status: impl FnOnce() -> io::Result<Status>) -> io::Result<(Status, bool)> {
+    pub fn examine(
+        &self,
+        status: impl FnOnce() -> io::Result<Status>,
+    ) -> io::Result<(Status, bool)> {
         let (now, status) = (stamp_now(), status()?);
         let age = now.saturating_sub(status.version().changed);
         let is_settled = age > self.settling_time(&status).as_nanos() as i64;
@@ -114,12 +117,15 @@ impl Source {
 
     /// `status` must be one whose version can be trusted.
     pub fn snapshot(&self, status: &Status, path: PathBuf, reader: Arc<Caller>) -> Arc<Snapshot> {
-        let (inode, version @ Version { size, modified, changed }) = (status.inode(), status.version());
+        let (inode, version @ Version { size, modified, changed }) =
+            (status.inode(), status.version());
         // Elsewhere a number may be made up by each node, and stand for another file on the next.
-        let is_numbered = self.is_local(inode) || inode.0 == self.inode.0 && SHARED.contains(&self.kind);
+        let is_numbered =
+            self.is_local(inode) || inode.0 == self.inode.0 && SHARED.contains(&self.kind);
         let (number, name) = if is_numbered { (inode.1, Path::new("")) } else { (0, &*path) };
         let [first, second] = self.identity;
-        let words = [first, second, number, size, modified as u64, changed as u64].map(u64::to_le_bytes);
+        let words =
+            [first, second, number, size, modified as u64, changed as u64].map(u64::to_le_bytes);
         let key = self.key.for_file(&[words.as_flattened(), name.as_os_str().as_bytes()].concat());
         let id = FileId { device: DEVICE, inode: inode.1, generation: key.tag() as u32 };
         let (open, is_outdated) = Default::default();
@@ -138,7 +144,8 @@ impl Source {
     /// The file at a path, if `reader` may read it and it can be cached.
     pub fn find(&self, reader: &Arc<Caller>, path: PathBuf) -> Option<Arc<Snapshot>> {
         let file = self.resolve(reader, &path)?;
-        faccessat(&file, "", AccessFlags::R_OK, AtFlags::AT_EACCESS | AtFlags::AT_EMPTY_PATH).ok()?;
+        faccessat(&file, "", AccessFlags::R_OK, AtFlags::AT_EACCESS | AtFlags::AT_EMPTY_PATH)
+            .ok()?;
         let (status, is_settled) = self.examine(|| Status::of(&file)).ok()?;
         is_settled.then(|| self.snapshot(&status, path, Arc::clone(reader)))
     }
@@ -150,7 +157,8 @@ impl Source {
         let held = self.resolve(&snapshot.reader, &snapshot.path)?;
         snapshot.describes(&held).then_some(())?;
         let file = reopen(&held, OFlags::RDONLY | OFlags::NONBLOCK).ok()?;
-        Some(OpenFile::new(file, Arc::clone(&snapshot.reader))).inspect(|open| snapshot.read_through(open))
+        Some(OpenFile::new(file, Arc::clone(&snapshot.reader)))
+            .inspect(|open| snapshot.read_through(open))
     }
 
     /// Reads some blocks, unless that fails or the file has changed.

@@ -45,7 +45,11 @@ impl OpenFile {
     ///
     /// A direct read leaves no second copy on this node. It also waits for a write that is under way, and
     /// cleans mapped pages, so that the next store to one changes the file's version.
-    pub fn read_blocks<T>(&self, bytes: Range<u64>, take: impl FnOnce(&[u8]) -> T) -> io::Result<T> {
+    pub fn read_blocks<T>(
+        &self,
+        bytes: Range<u64>,
+        take: impl FnOnce(&[u8]) -> T,
+    ) -> io::Result<T> {
         let length = (bytes.end - bytes.start) as usize;
         let mut memory = vec![0; length.next_multiple_of(ALIGNMENT) + ALIGNMENT];
         let start = memory.as_ptr().align_offset(ALIGNMENT);
@@ -53,7 +57,10 @@ impl OpenFile {
         let open = || self.opener.act(|| reopen(&self.file, OFlags::RDONLY | OFlags::DIRECT)).ok();
         let direct = self.direct.get_or_init(open).as_ref();
         if direct.is_none_or(|direct| direct.read_at(buffer, bytes.start).ok() != Some(length)) {
-            let (fd, all) = (self.file.as_raw_fd(), libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE);
+            let (fd, all) = (
+                self.file.as_raw_fd(),
+                libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE,
+            );
             // SAFETY: the call takes only integers.
             unsafe { libc::sync_file_range(fd, bytes.start as i64, length as i64, all) };
             if read_fully(&self.file, &mut buffer[..length], bytes.start)? < length {

@@ -106,7 +106,8 @@ impl Tree {
         let (version, is_trusted) = (status.version(), is_settled && content.writers == 0);
         content.keep_only(is_trusted.then_some(version));
         if is_trusted && handle.can_read && content.snapshot.is_none() {
-            let (path, reader) = (self.nodes.path_of(handle.node.id), Arc::clone(&handle.open.opener));
+            let (path, reader) =
+                (self.nodes.path_of(handle.node.id), Arc::clone(&handle.open.opener));
             content.snapshot = path.map(|path| self.source.snapshot(&status, path, reader));
         }
         content.retry_at = (content.snapshot.is_none() && handle.can_read)
@@ -117,7 +118,9 @@ impl Tree {
     fn renew(&self, handle: &Handle, number: u64) -> io::Result<bool> {
         let mut content = handle.node.content.lock();
         let (version, is_trusted) = self.examine(handle, &mut content)?;
-        if std::mem::replace(&mut content.reported, Reported::Only(version)) != Reported::Only(version) {
+        if std::mem::replace(&mut content.reported, Reported::Only(version))
+            != Reported::Only(version)
+        {
             self.drop_attributes(&handle.node);
         }
         if is_trusted && content.pages == Pages::Unknown {

@@ -68,7 +68,8 @@ impl Tree {
         let [can_read, can_write] = [libc::O_RDONLY, libc::O_WRONLY]
             .map(|only| [only, libc::O_RDWR].contains(&(flags & libc::O_ACCMODE)));
         node.opens.lock().push(Arc::clone(&open));
-        let handle = Arc::new(Handle { number: self.next_number(), node, open, can_read, can_write });
+        let handle =
+            Arc::new(Handle { number: self.next_number(), node, open, can_read, can_write });
         self.handles.write().insert(handle.number, Arc::clone(&handle));
         handle
     }
@@ -90,7 +91,8 @@ impl Tree {
     /// The cacheable files that a process has opened for reading.
     pub fn read_by(&self, pid: u32) -> Vec<Arc<Snapshot>> {
         let handles = self.handles.read();
-        let own = handles.values().filter(|handle| handle.can_read && handle.open.opener.pid == pid);
+        let own =
+            handles.values().filter(|handle| handle.can_read && handle.open.opener.pid == pid);
         own.filter_map(|handle| handle.node.current()).collect()
     }
 
@@ -108,7 +110,8 @@ impl Tree {
 
     /// Has the kernel write what programs have stored in mapped files.
     pub fn write_mapped(&self) {
-        let writable: Vec<_> = self.handles.read().values().filter(|one| one.can_write).cloned().collect();
+        let writable: Vec<_> =
+            self.handles.read().values().filter(|one| one.can_write).cloned().collect();
         writable.iter().for_each(|handle| self.drop_pages(&handle.node));
     }
 

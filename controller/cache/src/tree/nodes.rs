@@ -114,7 +114,10 @@ impl Nodes {
         }
         let (node, generation, lookups) = match state.entries.remove(&id) {
             // The number of a file that is open cannot have been given to another.
-            Some(old) if old.kind == kind && (old.born == born && !is_new || old.node.open_file().is_some()) => {
+            Some(old)
+                if old.kind == kind
+                    && (old.born == born && !is_new || old.node.open_file().is_some()) =>
+            {
                 (old.node, old.generation, old.lookups)
             }
             old => {
@@ -123,7 +126,8 @@ impl Nodes {
                 (Node::new(id, inode), state.generations, old.map_or(0, |old| old.lookups))
             }
         };
-        let entry = Entry { node: Arc::clone(&node), place, lookups: lookups + 1, generation, kind, born };
+        let entry =
+            Entry { node: Arc::clone(&node), place, lookups: lookups + 1, generation, kind, born };
         state.entries.insert(id, entry);
         held.into_iter().for_each(|file| state.hold(id, kind, file.into()));
         Ok((node, generation))
@@ -159,7 +163,11 @@ impl Nodes {
     }
 
     /// Runs something that removes a name of `victim`.
-    pub fn removing(&self, victim: Option<Inode>, remove: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    pub fn removing(
+        &self,
+        victim: Option<Inode>,
+        remove: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
         let known = victim.and_then(|inode| {
             let mut state = self.state.lock();
             let id = state.probe(self.usual_id(inode), inode);
@@ -169,7 +177,9 @@ impl Nodes {
         });
         remove()?;
         let mut state = self.state.lock();
-        let entry = known.and_then(|(id, generation)| state.entries.get_mut(&id).filter(|now| now.generation == generation));
+        let entry = known.and_then(|(id, generation)| {
+            state.entries.get_mut(&id).filter(|now| now.generation == generation)
+        });
         // The kernel would refuse any use of a new folder that got this one's number.
         entry.filter(|entry| entry.kind.is_dir()).into_iter().for_each(|entry| entry.born = None);
         Ok(())
@@ -179,7 +189,8 @@ impl Nodes {
     pub fn path_of(&self, mut id: u64) -> Option<PathBuf> {
         let (state, mut names) = (self.state.lock(), Vec::new());
         while id != ROOT {
-            let place = state.entries.get(&id)?.place.as_ref().filter(|_| names.len() < MAX_DEPTH)?;
+            let place =
+                state.entries.get(&id)?.place.as_ref().filter(|_| names.len() < MAX_DEPTH)?;
             names.push(Path::new(&place.name));
             id = place.parent;
         }
@@ -196,14 +207,22 @@ impl Nodes {
             if let Some(file) = root.or_else(|| entry.node.open_file()).or(held) {
                 break file;
             }
-            let place = entry.place.clone().filter(|_| steps.len() < MAX_DEPTH).ok_or_else(stale)?;
-            steps.push((std::mem::replace(&mut id, place.parent), entry.node.inode, entry.kind, place.name));
+            let place =
+                entry.place.clone().filter(|_| steps.len() < MAX_DEPTH).ok_or_else(stale)?;
+            steps.push((
+                std::mem::replace(&mut id, place.parent),
+                entry.node.inode,
+                entry.kind,
+                place.name,
+            ));
         };
         drop(state);
         for (id, inode, kind, name) in steps.into_iter().rev() {
             // A program keeps its working folder even if it may no longer search those above.
             let found = hold(&file, &*name).or_else(|_| OWN.act(|| hold(&file, &*name)));
-            let is_same = |file: &File| Status::of(file).is_ok_and(|now| (now.inode(), now.kind()) == (inode, kind));
+            let is_same = |file: &File| {
+                Status::of(file).is_ok_and(|now| (now.inode(), now.kind()) == (inode, kind))
+            };
             file = found.ok().filter(is_same).ok_or_else(stale)?.into();
             self.state.lock().hold(id, kind, Arc::clone(&file));
         }
@@ -219,7 +238,8 @@ impl Nodes {
     /// The names that the kernel should forget. A folder's may be some program's working folder.
     pub(super) fn surplus(&self) -> Vec<Place> {
         let entries = &mut self.state.lock().entries;
-        let oldest: Vec<_> = entries.keys().copied().take(entries.len().saturating_sub(MAX_NODES)).collect();
+        let oldest: Vec<_> =
+            entries.keys().copied().take(entries.len().saturating_sub(MAX_NODES)).collect();
         let unused = |entry: &&mut Entry| !entry.kind.is_dir() && entry.node.open_file().is_none();
         oldest.iter().filter_map(|id| entries.to_back(id).filter(unused)?.place.clone()).collect()
     }

@@ -195,7 +195,10 @@ impl Ops {
     }
 
     /// The same, and `note` is given the number and path of each file that comes before it.
-    pub fn next_with(&mut self, mut note: impl FnMut(u32, Vec<u8>) -> Result<()>) -> Result<Option<Op>> {
+    pub fn next_with(
+        &mut self,
+        mut note: impl FnMut(u32, Vec<u8>) -> Result<()>,
+    ) -> Result<Option<Op>> {
         loop {
             let op = match &mut self.source {
                 Source::Text(lines) => lines.next(&mut self.writes)?,

@@ -22,7 +22,10 @@ pub fn listen(asked: Option<SocketAddr>, default_port: u16) -> Result<Option<Tcp
 }
 
 /// Answers each scrape with what `render` gives, which is `None` while the process is stopping.
-pub fn serve(listener: TcpListener, render: impl Fn() -> Option<String> + Clone + Send + 'static) -> Result<SocketAddr> {
+pub fn serve(
+    listener: TcpListener,
+    render: impl Fn() -> Option<String> + Clone + Send + 'static,
+) -> Result<SocketAddr> {
     let address = listener.local_addr()?;
     let accept = move || listener.accept().map(|(connection, from)| (connection, from.ip()));
     spawn_server(accept, move |connection| answer(connection, &render))?;
@@ -45,12 +48,10 @@ fn answer(mut caller: TcpStream, render: impl Fn() -> Option<String>) -> io::Res
     // The caller is told of a bad request.
     let request = parse(&request).ok().flatten();
     let (code, body) = match request {
-        Some(("GET" | "HEAD", "/metrics")) => {
-            match render() {
-                Some(page) => ("200 OK", page),
-                None => ("503 Service Unavailable", "The daemon is stopping.\n".into()),
-            }
-        }
+        Some(("GET" | "HEAD", "/metrics")) => match render() {
+            Some(page) => ("200 OK", page),
+            None => ("503 Service Unavailable", "The daemon is stopping.\n".into()),
+        },
         Some(_) => ("404 Not Found", "Ask for GET /metrics.\n".into()),
         None => ("400 Bad Request", "Ask for GET /metrics.\n".into()),
     };
