@@ -12,6 +12,7 @@ use crate::buffer::{Block, Buffer, Claim, Class, Slot};
 use crate::cluster::{Answer, Cluster, Request};
 use crate::counters::{Counters, Origin};
 use crate::key::Sealer;
+use crate::params::buffer::STREAMING_BLOCKS;
 use crate::params::cluster::{LEASE_POLLS, MAX_LEASE_WAIT};
 use crate::source::{Snapshot, Source};
 
@@ -59,12 +60,12 @@ impl Blocks {
 }
 
 impl<'a> Transfer<'a> {
-    fn find(&self, number: u64, to_read: bool) -> Slot<'a> {
-        self.blocks.buffer.find((self.snapshot.key.tag(), number), to_read)
+    fn find(&self, number: u64, class: Option<Class>) -> Slot<'a> {
+        self.blocks.buffer.find((self.snapshot.key.tag(), number), class)
     }
 
     fn claim(&self, number: u64) -> Option<Claim<'a>> {
-        if let Slot::Claimed(claim) = self.find(number, false) { Some(claim) } else { None }
+        if let Slot::Claimed(claim) = self.find(number, None) { Some(claim) } else { None }
     }
 
     fn ask(&self, numbers: impl Iterator<Item = u64>, request: fn() -> Request) -> Vec<Answer> {
@@ -141,6 +142,7 @@ impl<'a> Transfer<'a> {
     fn fetch(
         &mut self,
         mut claims: Vec<Claim<'a>>,
+        class: Class,
         mut take: impl FnMut(u64, Served),
     ) -> Option<()> {
         let (start, counters, mut origin) = (Instant::now(), &self.blocks.counters, Origin::Remote);
@@ -153,7 +155,7 @@ impl<'a> Transfer<'a> {
                 if answer == Answer::Leased && start.elapsed() < MAX_LEASE_WAIT {
                     claims.push(claim);
                 } else if let Some(block) = self.open(number, answer) {
-                    claim.deliver(&block, origin, Class::Read);
+                    claim.deliver(&block, origin, class);
                     take(number, Served { block, origin, is_miss: origin == Origin::Remote });
                 } else {
                     missing.push(Missing { number, claim: Some(claim), is_wanted });
@@ -163,7 +165,7 @@ impl<'a> Transfer<'a> {
                 Origin::Leased => counters.lease_takeovers.add(missing.len() as u64),
                 _ => counters.lease_waits.add(claims.len() as u64),
             }
-            let (wanted, read) = (missing.len(), self.read_source(missing, Class::Read));
+            let (wanted, read) = (missing.len(), self.read_source(missing, class));
             (read.len() == wanted).then_some(())?;
             for (number, block) in read {
                 take(number, Served { block, origin: Origin::Source, is_miss: true });
@@ -179,6 +181,7 @@ impl<'a> Transfer<'a> {
     /// Gets a reader's blocks. `None` means that it must read SOURCE itself, which will tell it of any error.
     pub fn read(&mut self, numbers: Range<u64>) -> Option<Vec<Served>> {
         let mut served: Vec<Option<Served>> = numbers.clone().map(|_| None).collect();
+        let class = if numbers.end - numbers.start < STREAMING_BLOCKS { Class::Read } else { Class::Streamed };
         let place = |number: u64| (number - numbers.start) as usize;
         let found = |(block, origin)| Served { block, origin, is_miss: false };
         for _ in 0..MAX_ATTEMPTS {
@@ -186,13 +189,13 @@ impl<'a> Transfer<'a> {
             for (number, slot) in
                 numbers.clone().zip(&mut served).filter(|(_, slot)| slot.is_none())
             {
-                match self.find(number, true) {
+                match self.find(number, Some(class)) {
                     Slot::Here(block) => *slot = Some(found((block, Origin::Local))),
                     Slot::Coming(arrival) => coming.push((number, arrival)),
                     Slot::Claimed(claim) => claims.push(claim),
                 }
             }
-            self.fetch(claims, |number, block| served[place(number)] = Some(block))?;
+            self.fetch(claims, class, |number, block| served[place(number)] = Some(block))?;
             if coming.is_empty() {
                 break;
             }

@@ -24,12 +24,20 @@ pub enum Class {
     Read,
     AheadFromCluster,
     AheadFromSource,
+    /// Read as part of a long run. Few are kept, so that their memory is reused while the processor has it cached.
+    Streamed,
+}
+
+impl Class {
+    fn is_read(self) -> bool {
+        matches!(self, Self::Read | Self::Streamed)
+    }
 }
 
 #[derive(Default)]
 struct State {
     /// By class, the oldest first.
-    blocks: [LinkedHashMap<BlockId, (Block, Instant), RandomState>; 3],
+    blocks: [LinkedHashMap<BlockId, (Block, Instant), RandomState>; BLOCKS.len()],
     /// Each thread has at most one request's blocks here.
     coming: HashMap<BlockId, Arrival>,
 }
@@ -56,7 +64,7 @@ impl State {
     }
 
     fn keep(&mut self, id: BlockId, block: Block, class: Class) {
-        if class == Class::Read {
+        if class.is_read() {
             self.blocks.iter_mut().for_each(|class| _ = class.remove(&id));
         } else if self.get(id).is_some() {
             return;
@@ -64,7 +72,7 @@ impl State {
         let (own, now) = (&mut self.blocks[class as usize], Instant::now());
         if own.len() == BLOCKS[class as usize] {
             // Of the blocks that have come ahead, the first are wanted soonest.
-            if class != Class::Read
+            if !class.is_read()
                 && own.front().is_some_and(|(_, (_, at))| now - *at < UNREAD_FOR)
             {
                 return;
@@ -80,13 +88,11 @@ impl Buffer {
         self.0.lock().get(id)
     }
 
-    /// Finds a block, or claims it. One that is found `to_read` counts as read.
-    pub fn find(&self, id: BlockId, to_read: bool) -> Slot<'_> {
+    /// Finds a block, or claims it. One that is found moves to `class`, if that is given.
+    pub fn find(&self, id: BlockId, class: Option<Class>) -> Slot<'_> {
         let mut state = self.0.lock();
         if let Some(block) = state.get(id) {
-            if to_read {
-                state.keep(id, Arc::clone(&block), Class::Read);
-            }
+            class.inspect(|class| state.keep(id, Arc::clone(&block), *class));
             return Slot::Here(block);
         }
         if let Some(arrival) = state.coming.get(&id) {
@@ -124,7 +130,7 @@ impl Claim<'_> {
     pub fn deliver(self, block: &Block, origin: Origin, class: Class) {
         // The buffer and the claim hold it too.
         let is_awaited = Arc::strong_count(&self.arrival) > 2;
-        self.buffer.keep(self.id, block, if is_awaited { Class::Read } else { class });
+        self.buffer.keep(self.id, block, if is_awaited && !class.is_read() { Class::Read } else { class });
         self.arrival.get_or_init(|| Some((Arc::clone(block), origin)));
     }
 }
@@ -145,7 +151,7 @@ mod tests {
         let buffer = Buffer::default();
         for delivered in [None, Some(Block::new(vec![1]))] {
             let (Slot::Claimed(claim), Slot::Coming(arrival)) =
-                (buffer.find((1, 1), true), buffer.find((1, 1), true))
+                (buffer.find((1, 1), None), buffer.find((1, 1), None))
             else {
                 panic!("the block is neither here nor on its way");
             };

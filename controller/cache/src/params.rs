@@ -28,9 +28,10 @@ pub mod cluster {
 pub mod buffer {
     use std::time::Duration;
 
-    /// The most blocks that have been read, that have come ahead from the cluster, and that have come
-    /// ahead from SOURCE.
-    pub const BLOCKS: [usize; 3] = [256, 512, 256];
+    /// The most blocks of each `Class`.
+    pub const BLOCKS: [usize; 4] = [224, 512, 256, 32];
+    /// A read of this many blocks is taken for the kernel's readahead.
+    pub const STREAMING_BLOCKS: u64 = 4;
     /// A block that has waited this long for its reader gives way to a new one.
     pub const UNREAD_FOR: Duration = Duration::from_secs(1);
     /// After this long without use, a block is freed.

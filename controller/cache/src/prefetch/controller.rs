@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
+use hashlink::LruCache;
 use parking_lot::Mutex;
 use tip_engine::{
-    ColdRead, DomainId, FileSize, FolderId, ListedFile, LoadSource, Memory, Nanos, PAGE_BYTES,
+    ColdRead, DomainId, FileId, FileSize, FolderId, ListedFile, LoadSource, Memory, Nanos, PAGE_BYTES,
     Read, Reader, SourceId, Tally,
 };
 use tip_predict::{Access, Advice, Audience, GuessId, Predictors, ReadOutcome, SourceKind, Thread};
@@ -20,6 +21,8 @@ use super::level::Level;
 use super::message::{Message, ReadReport, Tier};
 use super::streams::{HINTS, Stream};
 use crate::blocks::Blocks;
+use crate::params::BLOCK_BYTES;
+use crate::params::fs::MAX_REQUEST_BYTES;
 use crate::params::prefetch::*;
 use crate::source::DEVICE;
 use crate::tree::Tree;
@@ -52,6 +55,8 @@ pub struct Controller {
     guesses: HashMap<GuessId, Guess>,
     /// Seeded, so that no user can give two folders one id.
     folder_ids: RandomState,
+    /// Where each thread's latest read has ended.
+    ends: LruCache<u32, (FileId, u64)>,
     now: Nanos,
 }
 
@@ -78,6 +83,7 @@ impl Controller {
             predictors,
             guesses: HashMap::default(),
             folder_ids: RandomState::default(),
+            ends: LruCache::new(MAX_READERS),
             now: Nanos(0),
         }
     }
@@ -161,84 +167,50 @@ impl Controller {
         }
     }
 
-    /// A read goes to the levels' streams, then if it needed SOURCE to the regions, and last to the predictors.
+    /// A read goes to each level's streams, then if it was cold there to its loads, and last to the predictors.
     fn take_read(&mut self, report: ReadReport) {
         let (pid, thread) = (report.caller.pid, report.thread);
         let (file, _) = self.files.learn(Arc::clone(&report.snapshot));
         self.files.meet(Arc::clone(&report.caller));
         let disclosed = self.hints.stream_for(pid);
-        let guessed = self
-            .guesses
-            .values()
-            .filter(|guess| guess.pid == pid && guess.thread.is_none_or(|id| id == thread));
-        let streams: Vec<_> =
-            disclosed.into_iter().chain(guessed.map(|guess| guess.stream)).collect();
-        let [(far, loaded, source), (near, ..)] = [0, 1].map(|tier| {
-            let (level, ids) =
-                (&mut self.levels[tier], streams.iter().map(|stream| stream.0[tier]));
-            let (read, loaded) = level.classify(&report);
-            (read, loaded, level.engine.read(self.now, &ids.collect::<Vec<_>>(), &read))
+        let guessed = self.guesses.values().filter(|guess| guess.pid == pid && guess.thread.is_none_or(|id| id == thread));
+        let streams: Vec<_> = disclosed.into_iter().chain(guessed.map(|guess| guess.stream)).collect();
+        let [(far, is_guessed, is_hinted), (near, is_near, _)] = [0, 1].map(|tier| {
+            let (read, loaded) = self.levels[tier].classify(&report);
+            let (engine, is_cold) = (&mut self.levels[tier].engine, read.missed || read.prefetched);
+            let ids: Vec<_> = streams.iter().map(|stream| stream.0[tier]).collect();
+            // Neither level evicts, so other hits tell it nothing.
+            let source = (is_cold || !ids.is_empty()).then(|| engine.read(self.now, &ids, &read)).flatten();
+            let in_burst = disclosed.is_some_and(|stream| engine.comes_in_bursts(stream.0[tier]));
+            if is_cold && read.stall != Read::UNTIMED && (in_burst || source != Some(HINTS)) {
+                self.take_cold_read(tier, &report, ColdRead { read, reader: Reader::default(), size: None, loaded, in_burst });
+            }
+            (read, read.prefetched && !loaded, source == Some(HINTS))
         });
-        let in_burst =
-            disclosed.is_some_and(|stream| self.levels[0].engine.comes_in_bursts(stream.0[0]));
-        if (far.missed || far.prefetched) && (in_burst || source != Some(HINTS)) {
-            self.take_cold_read(&report, far, loaded, in_burst);
-        }
-        let fate = match (
-            far.prefetched && !loaded || near.prefetched,
-            far.missed || near.missed && !far.prefetched,
-        ) {
+        let follows = self.ends.insert(thread, (file, report.bytes.end)).is_some_and(|(last, end)| {
+            last == file && report.bytes.end - report.bytes.start > BLOCK_BYTES && report.bytes.start.abs_diff(end) <= u64::from(MAX_REQUEST_BYTES)
+        });
+        let fate = match (is_guessed || is_near, far.missed || near.missed && !far.prefetched) {
+            // The kernel is reading ahead, which is no reason to guess.
+            (_, true) if follows => ReadOutcome::Missed(Nanos(0)),
             (_, true) => ReadOutcome::Missed(report.took),
             (true, _) => ReadOutcome::Prefetched,
             _ => ReadOutcome::Hit,
         };
-        if source != Some(HINTS) && pid != 0 {
-            let access = Access {
-                pid,
-                uid: report.caller.credentials.uid,
-                file,
-                bytes: report.bytes,
-                vague: false,
-                fate,
-            };
-            self.predictors.observe_in(
-                Thread { id: thread, after_pause: false },
-                self.now,
-                &mut self.files,
-                access,
-            );
+        if !is_hinted && pid != 0 {
+            let access = Access { pid, uid: report.caller.credentials.uid, file, bytes: report.bytes, vague: false, fate };
+            self.predictors.observe_in(Thread { id: thread, after_pause: false }, self.now, &mut self.files, access);
         }
     }
 
-    fn take_cold_read(
-        &mut self,
-        ReadReport { snapshot, caller, .. }: &ReadReport,
-        read: Read,
-        loaded: bool,
-        in_burst: bool,
-    ) {
-        let (pages, spare_pages) =
-            (snapshot.version.size.div_ceil(PAGE_BYTES), self.files.spare_bytes / PAGE_BYTES);
-        let reader =
-            Reader { uid: caller.credentials.uid, pid: caller.pid, cgroup: 0, spare_pages };
+    fn take_cold_read(&mut self, tier: usize, ReadReport { snapshot, caller, .. }: &ReadReport, cold: ColdRead) {
+        let (pages, spare_pages) = (snapshot.version.size.div_ceil(PAGE_BYTES), [self.files.spare_bytes / PAGE_BYTES, BUFFER_PAGES][tier]);
+        let reader = Reader { uid: caller.credentials.uid, pid: caller.pid, cgroup: 0, spare_pages };
         // Only asking for each block would tell what the servers have.
         let size = Some(FileSize { pages, data_pages: pages, cached_pages: 0 });
-        let folders = || {
-            snapshot
-                .path
-                .ancestors()
-                .skip(1)
-                .map(|folder| FolderId(self.folder_ids.hash_one(folder)))
-        };
-        let response = self.levels[0].engine.cold_read(
-            self.now,
-            &ColdRead { read, reader, size, loaded, in_burst },
-            folders,
-        );
-        response
-            .folders
-            .into_iter()
-            .for_each(|asked| self.files.list_tree(asked, Arc::clone(caller)));
+        let folders = || snapshot.path.ancestors().skip(1).map(|folder| FolderId(self.folder_ids.hash_one(folder)));
+        let response = self.levels[tier].engine.cold_read(self.now, &ColdRead { reader, size, ..cold }, folders);
+        response.folders.into_iter().for_each(|asked| self.files.list_tree(asked, Arc::clone(caller)));
     }
 
     fn take_advice(&mut self, advice: Advice) {
