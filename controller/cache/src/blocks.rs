@@ -181,7 +181,11 @@ impl<'a> Transfer<'a> {
     /// Gets a reader's blocks. `None` means that it must read SOURCE itself, which will tell it of any error.
     pub fn read(&mut self, numbers: Range<u64>) -> Option<Vec<Served>> {
         let mut served: Vec<Option<Served>> = numbers.clone().map(|_| None).collect();
-        let class = if numbers.end - numbers.start < STREAMING_BLOCKS { Class::Read } else { Class::Streamed };
+        let class = if numbers.end - numbers.start < STREAMING_BLOCKS {
+            Class::Read
+        } else {
+            Class::Streamed
+        };
         let place = |number: u64| (number - numbers.start) as usize;
         let found = |(block, origin)| Served { block, origin, is_miss: false };
         for _ in 0..MAX_ATTEMPTS {

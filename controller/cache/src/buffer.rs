@@ -72,9 +72,7 @@ impl State {
         let (own, now) = (&mut self.blocks[class as usize], Instant::now());
         if own.len() == BLOCKS[class as usize] {
             // Of the blocks that have come ahead, the first are wanted soonest.
-            if !class.is_read()
-                && own.front().is_some_and(|(_, (_, at))| now - *at < UNREAD_FOR)
-            {
+            if !class.is_read() && own.front().is_some_and(|(_, (_, at))| now - *at < UNREAD_FOR) {
                 return;
             }
             own.pop_front();
@@ -130,7 +128,11 @@ impl Claim<'_> {
     pub fn deliver(self, block: &Block, origin: Origin, class: Class) {
         // The buffer and the claim hold it too.
         let is_awaited = Arc::strong_count(&self.arrival) > 2;
-        self.buffer.keep(self.id, block, if is_awaited && !class.is_read() { Class::Read } else { class });
+        self.buffer.keep(
+            self.id,
+            block,
+            if is_awaited && !class.is_read() { Class::Read } else { class },
+        );
         self.arrival.get_or_init(|| Some((Arc::clone(block), origin)));
     }
 }

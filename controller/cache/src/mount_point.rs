@@ -65,6 +65,6 @@ pub fn prepare(point: &Path, source: &Path) -> Result<PathBuf> {
 pub fn widen_readahead(device: DeviceId) {
     let _ = std::fs::write(
         format!("/sys/class/bdi/{}/read_ahead_kb", tip_ebpf::device_name(device)),
-        std::env::var("X_RA").unwrap_or(READAHEAD_KB.to_string()),
+        READAHEAD_KB.to_string(),
     );
 }

@@ -108,6 +108,8 @@ pub mod prefetch {
     pub const MAX_RUN_BLOCKS: usize = 16;
     /// The longest sleeps of the loop, before and after it has heard nothing for `QUIET_AFTER`.
     pub const TICKS: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(5)];
+    /// While nothing is followed, hits in the cluster are taken in batches this far apart, so that each wakes no thread.
+    pub const REST: Duration = Duration::from_millis(2);
     pub const QUIET_AFTER: Nanos = Nanos::millis(40_000);
     pub const UPKEEP: Nanos = Nanos::millis(1000);
     pub const MAX_READERS: usize = 4096;

@@ -152,7 +152,7 @@ fn passes(stage: &mut Stage) -> Result<Table> {
         ("The same, 8 KiB of each 64".into(), pieces(8192, BLOCK_BYTES), true),
         ("The same file in order".into(), vec![Read { path: ONE_FILE.into(), range: None }], false),
     ];
-    for kib in [128, 1024] {
+    for kib in [32, 128, 1024] {
         let (count, folder) = (DATA_BYTES / (kib << 10), PathBuf::from(format!("of{kib}")));
         let files: Vec<_> = (0..count)
             .map(|number| Read { path: folder.join(number.to_string()), range: None })

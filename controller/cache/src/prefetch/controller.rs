@@ -10,8 +10,8 @@ use foldhash::fast::RandomState;
 use hashlink::LruCache;
 use parking_lot::Mutex;
 use tip_engine::{
-    ColdRead, DomainId, FileId, FileSize, FolderId, ListedFile, LoadSource, Memory, Nanos, PAGE_BYTES,
-    Read, Reader, SourceId, Tally,
+    ColdRead, DomainId, FileId, FileSize, FolderId, ListedFile, LoadSource, Memory, Nanos,
+    PAGE_BYTES, Read, Reader, SourceId, Tally,
 };
 use tip_predict::{Access, Advice, Audience, GuessId, Predictors, ReadOutcome, SourceKind, Thread};
 
@@ -21,6 +21,7 @@ use super::level::Level;
 use super::message::{Message, ReadReport, Tier};
 use super::streams::{HINTS, Stream};
 use crate::blocks::Blocks;
+use crate::counters::Origin;
 use crate::params::BLOCK_BYTES;
 use crate::params::fs::MAX_REQUEST_BYTES;
 use crate::params::prefetch::*;
@@ -99,15 +100,22 @@ impl Controller {
                 upkeep_at = self.now + UPKEEP;
                 self.keep_up();
             }
-            first
-                .into_iter()
-                .chain(inbox.try_iter().take(MAX_MESSAGES))
-                .for_each(|message| self.take(message));
+            let mut only_hits = first.is_some();
+            for message in first.into_iter().chain(inbox.try_iter().take(MAX_MESSAGES)) {
+                only_hits &=
+                    matches!(&message, Message::Read(report) if report.origin <= Origin::Remote);
+                self.take(message);
+            }
             wait = match self.act() {
                 true => Duration::ZERO,
                 false => TICKS[usize::from(self.now - heard_at > QUIET_AFTER)],
             };
             self.publish(&mut progress.lock());
+            let is_following = self.levels.iter().any(|level| level.engine.is_scanning())
+                || !self.guesses.is_empty();
+            if only_hits && !is_following && self.hints.is_empty() {
+                std::thread::sleep(REST);
+            }
         }
     }
 
@@ -173,23 +181,35 @@ impl Controller {
         let (file, _) = self.files.learn(Arc::clone(&report.snapshot));
         self.files.meet(Arc::clone(&report.caller));
         let disclosed = self.hints.stream_for(pid);
-        let guessed = self.guesses.values().filter(|guess| guess.pid == pid && guess.thread.is_none_or(|id| id == thread));
-        let streams: Vec<_> = disclosed.into_iter().chain(guessed.map(|guess| guess.stream)).collect();
+        let guessed = self
+            .guesses
+            .values()
+            .filter(|guess| guess.pid == pid && guess.thread.is_none_or(|id| id == thread));
+        let streams: Vec<_> =
+            disclosed.into_iter().chain(guessed.map(|guess| guess.stream)).collect();
         let [(far, is_guessed, is_hinted), (near, is_near, _)] = [0, 1].map(|tier| {
             let (read, loaded) = self.levels[tier].classify(&report);
             let (engine, is_cold) = (&mut self.levels[tier].engine, read.missed || read.prefetched);
             let ids: Vec<_> = streams.iter().map(|stream| stream.0[tier]).collect();
             // Neither level evicts, so other hits tell it nothing.
-            let source = (is_cold || !ids.is_empty()).then(|| engine.read(self.now, &ids, &read)).flatten();
+            let source =
+                (is_cold || !ids.is_empty()).then(|| engine.read(self.now, &ids, &read)).flatten();
             let in_burst = disclosed.is_some_and(|stream| engine.comes_in_bursts(stream.0[tier]));
             if is_cold && read.stall != Read::UNTIMED && (in_burst || source != Some(HINTS)) {
-                self.take_cold_read(tier, &report, ColdRead { read, reader: Reader::default(), size: None, loaded, in_burst });
+                self.take_cold_read(
+                    tier,
+                    &report,
+                    ColdRead { read, reader: Reader::default(), size: None, loaded, in_burst },
+                );
             }
             (read, read.prefetched && !loaded, source == Some(HINTS))
         });
-        let follows = self.ends.insert(thread, (file, report.bytes.end)).is_some_and(|(last, end)| {
-            last == file && report.bytes.end - report.bytes.start > BLOCK_BYTES && report.bytes.start.abs_diff(end) <= u64::from(MAX_REQUEST_BYTES)
-        });
+        let follows =
+            self.ends.insert(thread, (file, report.bytes.end)).is_some_and(|(last, end)| {
+                last == file
+                    && report.bytes.end - report.bytes.start > BLOCK_BYTES
+                    && report.bytes.start.abs_diff(end) <= u64::from(MAX_REQUEST_BYTES)
+            });
         let fate = match (is_guessed || is_near, far.missed || near.missed && !far.prefetched) {
             // The kernel is reading ahead, which is no reason to guess.
             (_, true) if follows => ReadOutcome::Missed(Nanos(0)),
@@ -198,19 +218,53 @@ impl Controller {
             _ => ReadOutcome::Hit,
         };
         if !is_hinted && pid != 0 {
-            let access = Access { pid, uid: report.caller.credentials.uid, file, bytes: report.bytes, vague: false, fate };
-            self.predictors.observe_in(Thread { id: thread, after_pause: false }, self.now, &mut self.files, access);
+            let access = Access {
+                pid,
+                uid: report.caller.credentials.uid,
+                file,
+                bytes: report.bytes,
+                vague: false,
+                fate,
+            };
+            self.predictors.observe_in(
+                Thread { id: thread, after_pause: false },
+                self.now,
+                &mut self.files,
+                access,
+            );
         }
     }
 
-    fn take_cold_read(&mut self, tier: usize, ReadReport { snapshot, caller, .. }: &ReadReport, cold: ColdRead) {
-        let (pages, spare_pages) = (snapshot.version.size.div_ceil(PAGE_BYTES), [self.files.spare_bytes / PAGE_BYTES, BUFFER_PAGES][tier]);
-        let reader = Reader { uid: caller.credentials.uid, pid: caller.pid, cgroup: 0, spare_pages };
+    fn take_cold_read(
+        &mut self,
+        tier: usize,
+        ReadReport { snapshot, caller, .. }: &ReadReport,
+        cold: ColdRead,
+    ) {
+        let (pages, spare_pages) = (
+            snapshot.version.size.div_ceil(PAGE_BYTES),
+            [self.files.spare_bytes / PAGE_BYTES, BUFFER_PAGES][tier],
+        );
+        let reader =
+            Reader { uid: caller.credentials.uid, pid: caller.pid, cgroup: 0, spare_pages };
         // Only asking for each block would tell what the servers have.
         let size = Some(FileSize { pages, data_pages: pages, cached_pages: 0 });
-        let folders = || snapshot.path.ancestors().skip(1).map(|folder| FolderId(self.folder_ids.hash_one(folder)));
-        let response = self.levels[tier].engine.cold_read(self.now, &ColdRead { reader, size, ..cold }, folders);
-        response.folders.into_iter().for_each(|asked| self.files.list_tree(asked, Arc::clone(caller)));
+        let folders = || {
+            snapshot
+                .path
+                .ancestors()
+                .skip(1)
+                .map(|folder| FolderId(self.folder_ids.hash_one(folder)))
+        };
+        let response = self.levels[tier].engine.cold_read(
+            self.now,
+            &ColdRead { reader, size, ..cold },
+            folders,
+        );
+        response
+            .folders
+            .into_iter()
+            .for_each(|asked| self.files.list_tree(asked, Arc::clone(caller)));
     }
 
     fn take_advice(&mut self, advice: Advice) {

@@ -67,6 +67,10 @@ impl Hints {
         Self { source, tree, messages, pool, clients, owners, lookups, accepted, dropped }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.clients.is_empty()
+    }
+
     /// The stream that speaks for a reader. A program's hints cover its children's reads.
     pub fn stream_for(&mut self, pid: u32) -> Option<Stream> {
         if !self.clients.is_empty() && !self.owners.contains_key(&pid) {

@@ -72,7 +72,6 @@ impl Level {
             Engine::new(Config { reaction: REACTION, ..Config::advisory(BUFFER_PAGES) });
         engine.allow_loads(LoadSource::Warm, false);
         engine.allow_loads(LoadSource::Region, tier == Tier::Source);
-        if std::env::var_os("X_NOSCAN").is_some() { engine.allow_loads(LoadSource::Scan, tier == Tier::Source); }
         let pool = Pool::new("tip-fetch", THREADS[tier as usize]);
         Self { engine, tier, marks: LruCache::new(MAX_MARKS), blocks, pool, messages }
     }

@@ -2,7 +2,7 @@
 //!
 //! There are two levels, each with an engine of its own: from SOURCE into the cluster, and from the cluster
 //! into this node's buffer. Both get every stream of hints and guesses, and each measures its own `T_disk`, so
-//! each finds its own horizon. Only the first loads regions. Nodes share their prefetching through the
+//! each finds its own horizon. Both load ahead of scans, and only the first loads regions. Nodes share their prefetching through the
 //! servers' leases: a block that another node has or is fetching is passed over.
 //!
 //! No read waits for any of this. If its thread falls behind or ends, there is only less prefetching.
