@@ -192,3 +192,36 @@ fn readers_that_race_with_a_writer_see_nothing_older_than_their_open() {
         });
     });
 }
+
+#[test]
+fn a_file_that_keeps_being_replaced_can_always_be_opened() {
+    in_cluster(|lab, cluster| {
+        // Any file system but a known local one is taken to cache its names, as NFS does.
+        let remote = Mounted::new("ramfs", "mode=755", lab.scratch("ramfs"));
+        for source in [lab.rig.path(), &remote.0] {
+            let (all, written) = (nodes::<2>(cluster, source), AtomicU64::new(0));
+            fs::write(source.join("data"), "0").unwrap();
+            std::thread::scope(|scope| {
+                for node in &all {
+                    scope.spawn(|| {
+                        while let before @ ..1000 = written.load(Ordering::SeqCst) {
+                            assert!(
+                                fs::read_to_string(node.join("data"))
+                                    .unwrap()
+                                    .parse::<u64>()
+                                    .unwrap()
+                                    >= before
+                            );
+                        }
+                    });
+                }
+                for (round, view) in (1..=1000).zip([source, source, &all[0].path()].iter().cycle())
+                {
+                    fs::write(view.join("new"), round.to_string()).unwrap();
+                    fs::rename(view.join("new"), view.join("data")).unwrap();
+                    written.store(round, Ordering::SeqCst);
+                }
+            });
+        }
+    });
+}

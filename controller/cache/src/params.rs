@@ -67,6 +67,8 @@ pub mod fs {
     pub const MAX_HELD: usize = 512;
     /// A file is held no longer, so that deleting it on SOURCE frees its space.
     pub const HELD_FOR: Duration = Duration::from_secs(1);
+    /// An open that comes this soon after its thread's `ESTALE` is the kernel's second attempt.
+    pub const RETRY_WITHIN: Duration = Duration::from_millis(250);
     pub const MAX_CALLERS: usize = 4096;
     /// How long a thread's groups and capabilities are taken to stay the same.
     pub const CALLERS_FOR: Duration = Duration::from_secs(1);

@@ -18,12 +18,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use fuser::*;
+use hashlink::LruCache;
+use parking_lot::Mutex;
 use rustix::fs::{AtFlags, CWD, FallocateFlags, SeekFrom, XattrFlags};
 use tip_predict::PathWait;
 
 use crate::blocks::Blocks;
 use crate::caller::{Caller, Callers, with_umask};
-use crate::params::fs::{ATTRIBUTES_FOR, MAX_BACKGROUND, MAX_REQUEST_BYTES, SLOW_LOOKUP};
+use crate::params::fs::{
+    ATTRIBUTES_FOR, MAX_BACKGROUND, MAX_CALLERS, MAX_REQUEST_BYTES, SLOW_LOOKUP,
+};
 use crate::prefetch::Prefetcher;
 use crate::source::path_to;
 use crate::tree::Tree;
@@ -40,6 +44,8 @@ pub struct FileSystem {
     callers: Callers,
     locks: Arc<Locks>,
     revalidator: Revalidator,
+    /// The threads whose latest open was refused as stale.
+    retrying: Mutex<LruCache<u32, Instant>>,
 }
 
 /// Sends an outcome's error, or has the expression send its value.
@@ -70,7 +76,8 @@ impl FileSystem {
     pub fn new(tree: Arc<Tree>, blocks: Arc<Blocks>, prefetcher: Prefetcher) -> io::Result<Self> {
         let revalidator = Revalidator::new(Arc::clone(&tree));
         let locks = Locks::start(revalidator.clone())?;
-        Ok(Self { tree, blocks, prefetcher, callers: Callers::default(), locks, revalidator })
+        let (callers, retrying) = (Callers::default(), LruCache::new(MAX_CALLERS).into());
+        Ok(Self { tree, blocks, prefetcher, callers, locks, revalidator, retrying })
     }
 
     fn caller(&self, request: &Request) -> Arc<Caller> {
@@ -227,7 +234,9 @@ impl Filesystem for FileSystem {
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let opened = self.act(request, |caller| self.open_file(caller, id.0, flags.0));
+        let opened = self.act(request, |caller| {
+            self.check_name(request.pid(), id.0).and_then(|()| self.open_file(caller, id.0, flags.0))
+        });
         answer!(reply, opened, (handle, flags) => reply.opened(handle, flags));
     }
 

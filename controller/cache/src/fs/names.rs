@@ -57,7 +57,9 @@ impl FileSystem {
     pub(super) fn remove(&self, Place { parent, name }: Place, flags: AtFlags) -> io::Result<()> {
         let folder = self.tree.nodes.reach(parent)?;
         let victim = Status::at(&folder, &*name).ok().map(|status| status.inode());
-        self.tree.nodes.removing(victim, || Ok(rustix::fs::unlinkat(&folder, &*name, flags)?))
+        self.tree
+            .nodes
+            .removing(victim, false, || Ok(rustix::fs::unlinkat(&folder, &*name, flags)?))
     }
 
     pub(super) fn move_name(&self, from: Place, to: Place, flags: RenameFlags) -> io::Result<()> {
@@ -67,11 +69,11 @@ impl FileSystem {
             Status::at(folder, &*place.name).ok().map(|status| status.inode())
         });
         let is_exchange = flags.contains(RenameFlags::EXCHANGE);
-        nodes.removing(other.filter(|_| !is_exchange && other != moved), || {
+        nodes.removing(other.filter(|_| !is_exchange && other != moved), true, || {
             Ok(rustix::fs::renameat_with(&old, &*from.name, &new, &*to.name, flags)?)
         })?;
         for (inode, place) in [(other.filter(|_| is_exchange), from), (moved, to)] {
-            inode.inspect(|inode| nodes.moved(*inode, Some(place)));
+            inode.inspect(|inode| nodes.moved(*inode, place));
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use fuser::{FileHandle, FopenFlags};
 use nix::fcntl::AtFlags;
@@ -13,6 +14,7 @@ use rustix::io::Errno;
 use super::FileSystem;
 use super::names::Found;
 use crate::caller::{Caller, OWN};
+use crate::params::fs::RETRY_WITHIN;
 use crate::source::{OpenFile, Status, reopen};
 use crate::tree::{Node, Place};
 
@@ -59,18 +61,26 @@ impl FileSystem {
     }
 
     /// A network file system may have answered the lookup from its cache. If another file has the name
-    /// by now, the kernel is made to look it up again.
-    fn check_name(&self, node: &Node) -> io::Result<()> {
-        let nodes = &self.tree.nodes;
-        let place = nodes.place_of(node.id).filter(|_| !self.blocks.source.is_local(node.inode));
-        let Some(Place { parent, name }) = place else { return Ok(()) };
+    /// by now, the kernel is made to look it up again. It does that once, so the thread's next open must pass.
+    pub(super) fn check_name(&self, thread: u32, id: u64) -> io::Result<()> {
+        let (nodes, node) = (&self.tree.nodes, self.tree.nodes.get(id)?);
+        if self.blocks.source.is_local(node.inode)
+            || self
+                .retrying
+                .lock()
+                .remove(&thread)
+                .is_some_and(|since| since.elapsed() < RETRY_WITHIN)
+        {
+            return Ok(());
+        }
+        let Some(Place { parent, name }) = nodes.place_of(id) else { return Ok(()) };
         let now = nodes
             .reach(parent)
             .and_then(|folder| Status::afresh(&folder).and_then(|_| Status::at(&folder, &*name)));
         if now.is_ok_and(|now| now.inode() == node.inode) {
             return Ok(());
         }
-        nodes.moved(node.inode, None);
+        self.retrying.lock().insert(thread, Instant::now());
         Err(Errno::STALE.into())
     }
 
@@ -81,7 +91,6 @@ impl FileSystem {
         flags: i32,
     ) -> io::Result<Opened> {
         let (node, held) = (self.tree.nodes.get(id)?, self.tree.nodes.reach(id)?);
-        self.check_name(&node)?;
         let open = || open_as(caller, &held, flags);
         self.add_handle(
             &node,

@@ -37,11 +37,12 @@ const XFS: u32 = 0x5846_5342;
 const BTRFS: u32 = 0x9123_683e;
 const TMPFS: u32 = 0x0102_1994;
 const F2FS: u32 = 0xf2f5_2010;
+const NFS: u32 = 0x6969;
 const ZFS: u32 = 0x2fc1_2fc1;
 /// Only this kernel changes their files.
 const LOCAL: [u32; 6] = [EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS];
 /// NFS, CephFS, Lustre, GPFS, GFS2 and OCFS2 give a file the same number on every node.
-const SHARED: [u32; 6] = [0x6969, 0x00c3_6400, 0x0bd0_0bd0, 0x4750_4653, 0x0116_1970, 0x7461_636f];
+const SHARED: [u32; 6] = [NFS, 0x00c3_6400, 0x0bd0_0bd0, 0x4750_4653, 0x0116_1970, 0x7461_636f];
 /// SquashFS, EROFS and ISO 9660. Two images may give different files the same times.
 const IMAGES: [u32; 3] = [0x7371_7368, 0xe0f5_e1e2, 0x9660];
 
@@ -95,6 +96,11 @@ impl Source {
     /// Whether only this kernel changes a file.
     pub fn is_local(&self, (device, _): Inode) -> bool {
         device == self.inode.0 && LOCAL.contains(&self.kind)
+    }
+
+    /// Whether a file that loses its name while a descriptor holds it gets another.
+    pub fn renames_held_files(&self) -> bool {
+        self.kind == NFS
     }
 
     /// How long after a change a file's version can be trusted.

@@ -50,6 +50,8 @@ struct State {
     /// Other files, and folders.
     held: [LruCache<u64, (Arc<File>, Instant)>; 2],
     generations: u64,
+    /// Those that are held no longer. Closing the last descriptor of a deleted file takes long.
+    closing: Vec<Arc<File>>,
 }
 
 pub struct Nodes {
@@ -71,11 +73,16 @@ impl State {
     }
 
     fn hold(&mut self, id: u64, kind: FileType, file: Arc<File>) {
-        self.held[usize::from(kind.is_dir())].insert(id, (file, Instant::now()));
+        let held = &mut self.held[usize::from(kind.is_dir())];
+        let oldest =
+            (held.len() == MAX_HELD).then(|| held.remove_lru()).flatten().map(|(_, oldest)| oldest);
+        self.closing.extend(
+            oldest.into_iter().chain(held.insert(id, (file, Instant::now()))).map(|(file, _)| file),
+        );
     }
 
     fn let_go(&mut self, id: u64) {
-        self.held.iter_mut().for_each(|held| _ = held.remove(&id));
+        self.closing.extend(self.held.iter_mut().filter_map(|held| Some(held.remove(&id)?.0)));
     }
 }
 
@@ -84,8 +91,21 @@ impl Nodes {
         let (node, kind) = (Node::new(ROOT, source.inode), FileType::Directory);
         let root = Entry { node, place: None, lookups: 1, generation: 0, kind, born: None };
         let held = [(); 2].map(|()| LruCache::new(MAX_HELD));
-        let state = State { entries: [(ROOT, root)].into_iter().collect(), held, generations: 0 };
+        let state = State {
+            entries: [(ROOT, root)].into_iter().collect(),
+            held,
+            generations: 0,
+            closing: Vec::new(),
+        };
         Self { source, state: state.into() }
+    }
+
+    /// Runs work that may let go of files, and closes those without the lock.
+    fn update<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let (outcome, closing) = (work(&mut state), std::mem::take(&mut state.closing));
+        drop((state, closing));
+        outcome
     }
 
     /// The id that an inode gets unless another has it.
@@ -107,40 +127,48 @@ impl Nodes {
     ) -> io::Result<(Arc<Node>, u64)> {
         let (inode, kind) = (status.inode(), status.kind());
         let born = Some(if self.source.is_local(inode) { status.born() } else { 0 });
-        let state = &mut *self.state.lock();
-        let id = state.probe(self.usual_id(inode), inode);
-        if id == ROOT {
-            return Err(io::Error::from_raw_os_error(libc::ELOOP));
-        }
-        let (node, generation, lookups) = match state.entries.remove(&id) {
-            // The number of a file that is open cannot have been given to another.
-            Some(old)
-                if old.kind == kind
-                    && (old.born == born && !is_new || old.node.open_file().is_some()) =>
-            {
-                (old.node, old.generation, old.lookups)
+        self.update(|state| {
+            let id = state.probe(self.usual_id(inode), inode);
+            if id == ROOT {
+                return Err(io::Error::from_raw_os_error(libc::ELOOP));
             }
-            old => {
-                state.generations += 1;
-                state.let_go(id);
-                (Node::new(id, inode), state.generations, old.map_or(0, |old| old.lookups))
-            }
-        };
-        let entry =
-            Entry { node: Arc::clone(&node), place, lookups: lookups + 1, generation, kind, born };
-        state.entries.insert(id, entry);
-        held.into_iter().for_each(|file| state.hold(id, kind, file.into()));
-        Ok((node, generation))
+            let (node, generation, lookups) = match state.entries.remove(&id) {
+                // The number of a file that is open cannot have been given to another.
+                Some(old)
+                    if old.kind == kind
+                        && (old.born == born && !is_new || old.node.open_file().is_some()) =>
+                {
+                    (old.node, old.generation, old.lookups)
+                }
+                old => {
+                    state.generations += 1;
+                    state.let_go(id);
+                    (Node::new(id, inode), state.generations, old.map_or(0, |old| old.lookups))
+                }
+            };
+            let entry = Entry {
+                node: Arc::clone(&node),
+                place,
+                lookups: lookups + 1,
+                generation,
+                kind,
+                born,
+            };
+            state.entries.insert(id, entry);
+            held.into_iter().for_each(|file| state.hold(id, kind, file.into()));
+            Ok((node, generation))
+        })
     }
 
     pub fn forget(&self, id: u64, lookups: u64) {
-        let mut state = self.state.lock();
-        let Some(entry) = state.entries.get_mut(&id).filter(|_| id != ROOT) else { return };
-        entry.lookups = entry.lookups.saturating_sub(lookups);
-        if entry.lookups == 0 {
-            state.entries.remove(&id);
-            state.let_go(id);
-        }
+        self.update(|state| {
+            let Some(entry) = state.entries.get_mut(&id).filter(|_| id != ROOT) else { return };
+            entry.lookups = entry.lookups.saturating_sub(lookups);
+            if entry.lookups == 0 {
+                state.entries.remove(&id);
+                state.let_go(id);
+            }
+        });
     }
 
     pub fn count(&self) -> usize {
@@ -156,24 +184,28 @@ impl Nodes {
     }
 
     /// Notes where an inode is now.
-    pub fn moved(&self, inode: Inode, place: Option<Place>) {
+    pub fn moved(&self, inode: Inode, place: Place) {
         let mut state = self.state.lock();
         let id = state.probe(self.usual_id(inode), inode);
-        state.entries.get_mut(&id).into_iter().for_each(|entry| entry.place.clone_from(&place));
+        if let Some(entry) = state.entries.get_mut(&id) {
+            entry.place = Some(place);
+        }
     }
 
-    /// Runs something that removes a name of `victim`.
+    /// Runs something that removes a name of `victim`. One that `is_replaced` stays held, for opens that have
+    /// just looked it up, unless SOURCE would then keep it under another name.
     pub fn removing(
         &self,
         victim: Option<Inode>,
+        is_replaced: bool,
         remove: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
         let known = victim.and_then(|inode| {
-            let mut state = self.state.lock();
-            let id = state.probe(self.usual_id(inode), inode);
-            // NFS would keep a file that is held, under another name.
-            state.let_go(id);
-            Some((id, state.entries.get(&id)?.generation))
+            self.update(|state| {
+                let id = state.probe(self.usual_id(inode), inode);
+                (!is_replaced || self.source.renames_held_files()).then(|| state.let_go(id));
+                Some((id, state.entries.get(&id)?.generation))
+            })
         });
         remove()?;
         let mut state = self.state.lock();
@@ -224,15 +256,16 @@ impl Nodes {
                 Status::of(file).is_ok_and(|now| (now.inode(), now.kind()) == (inode, kind))
             };
             file = found.ok().filter(is_same).ok_or_else(stale)?.into();
-            self.state.lock().hold(id, kind, Arc::clone(&file));
+            self.update(|state| state.hold(id, kind, Arc::clone(&file)));
         }
         Ok(file)
     }
 
     pub(super) fn expire(&self) {
-        let files = &mut self.state.lock().held[0];
-        let old = files.iter().filter(|(_, (_, since))| since.elapsed() > HELD_FOR);
-        old.map(|(id, _)| *id).collect::<Vec<_>>().iter().for_each(|id| _ = files.remove(id));
+        self.update(|state| {
+            let old = state.held[0].iter().filter(|(_, (_, since))| since.elapsed() > HELD_FOR);
+            old.map(|(id, _)| *id).collect::<Vec<_>>().into_iter().for_each(|id| state.let_go(id));
+        });
     }
 
     /// The names that the kernel should forget. A folder's may be some program's working folder.
