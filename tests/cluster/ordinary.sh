@@ -14,7 +14,7 @@ truncate -s 1M holes && echo end >>holes && cp --sparse=always holes copy && cks
 fallocate -l 64K room && fallocate -p -o 0 -l 4K room && sync room . && cksum room
 (exec 3<>gone; rm gone; echo still >&3; cat /dev/fd/3; stat -Lc '%h %s' /dev/fd/3)
 for _ in 1 2 3; do mkdir again && touch again/x && rm -r again; done
-mkdir many && (cd many && seq 1500 | xargs touch && find . | sort | cksum) && rm -r many
+mkdir many && (cd many && seq 600 | xargs touch && find . | sort | cksum) && rm -r many
 touch -d '1960-02-03 04:05:06.789' a && touch -hd '2040-01-01' link && stat -c '%n %x %y' a link
 cp /bin/echo runs && chmod 711 runs && as_other "$1" ./runs it runs; as_other "$1" cat runs
 

@@ -4,6 +4,7 @@
 mod array;
 mod bed;
 mod buffer;
+mod cache;
 mod daemon;
 mod memory;
 mod stale;
@@ -44,8 +45,17 @@ fn run_on(series: &str) {
     if let Ok(filter) = filter {
         return run(&guest, &filter.split(' ').collect::<Vec<_>>());
     }
-    run(&guest, &["--skip=reboot", "--skip=memory::", "--skip=buffer::", "--skip=stale::"]);
-    ["memory::", "buffer::", "stale::"].iter().for_each(|module| run(&guest, &[module]));
+    run(
+        &guest,
+        &[
+            "--skip=reboot",
+            "--skip=memory::",
+            "--skip=cache::",
+            "--skip=buffer::",
+            "--skip=stale::",
+        ],
+    );
+    ["memory::", "cache::", "buffer::", "stale::"].iter().for_each(|module| run(&guest, &[module]));
     run(&guest, &["before_a_reboot"]);
     guest.disks.reverse();
     run(&guest, &["after_a_reboot"]);
