@@ -135,6 +135,11 @@ fn a_fragmented_table_and_off_page_values_are_followed() {
         for index in ["primary) order by id", "k) order by k"] {
             site.is_followed("do 0", &format!("select sum(crc32(body)) from (select body from b force index ({index} limit 200) first"), 600);
         }
+        site.run(
+            "create table short (id int primary key, k int, body longblob, key k (k));
+            insert into short select n, crc32(n) >> 1, repeat(md5(n), 280) from numbers where n <= 12000",
+        );
+        site.is_followed("do 0", "select sum(crc32(body)) from (select body from short force index (k) order by k limit 600) first", 600);
     });
 }
 

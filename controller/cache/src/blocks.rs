@@ -108,7 +108,7 @@ impl<'a> Transfer<'a> {
                 match claim.take() {
                     Some(claim) => claim.deliver(&block, Origin::Source, class),
                     None => {
-                        self.blocks.buffer.keep((self.snapshot.key.tag(), *number), &block, class)
+                        self.blocks.buffer.keep((self.snapshot.key.tag(), *number), &block, class);
                     }
                 }
                 read.push((*number, block));
@@ -129,7 +129,7 @@ impl<'a> Transfer<'a> {
         {
             match (request, answer) {
                 (Request::Store(value), Answer::Done) => {
-                    self.blocks.counters.stored.add(value.len() as u64)
+                    self.blocks.counters.stored.add(value.len() as u64);
                 }
                 (Request::Store(_), Answer::Refused) => refused.push((*name, Request::Delete)),
                 _ => {}

@@ -183,7 +183,10 @@ pub fn run(settings: Settings) -> Result<()> {
     if serve(session, signals)? {
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
         let (done, wait) = mpsc::sync_channel(1);
-        spawn("tip-stop", move || _ = done.send(tree.write_mapped()))?;
+        spawn("tip-stop", move || {
+            tree.write_mapped();
+            let _ = done.send(());
+        })?;
         if wait.recv_timeout(STOP_TIMEOUT).is_err() {
             tracing::warn!("SOURCE does not answer, so stores to mapped files may be lost");
         }

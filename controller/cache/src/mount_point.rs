@@ -47,7 +47,7 @@ pub fn prepare(point: &Path, source: &Path) -> Result<PathBuf> {
     if mounted_at(&point).is_some() {
         match nix::sys::statfs::statfs(&point) {
             Err(Errno::ENOTCONN | Errno::ECONNABORTED) => {
-                detach(&point).context("a dead mount is there; unmount it")?
+                detach(&point).context("a dead mount is there; unmount it")?;
             }
             _ => bail!("tip is mounted there already; stop that one, or choose another folder"),
         }

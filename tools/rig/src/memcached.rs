@@ -97,7 +97,7 @@ impl MemcachedClient {
                 "END" => return Ok(keys),
                 "BUSY" => return self.keys(),
                 word => {
-                    keys.push(word.strip_prefix("key=").context(line.clone())?.replace("%3A", ":"))
+                    keys.push(word.strip_prefix("key=").context(line.clone())?.replace("%3A", ":"));
                 }
             }
         }

@@ -52,7 +52,7 @@ impl Cluster {
         let seeds = addresses.iter().map(seed_of).collect();
         let servers: Vec<_> =
             addresses.into_iter().map(|address| Arc::new(Server::new(address, timeout))).collect();
-        for server in servers.iter().cloned() {
+        for server in servers.iter().map(Arc::clone) {
             let thread = std::thread::Builder::new().name("tip-probe".into()).stack_size(256 << 10);
             thread.spawn(move || server.watch())?;
         }

@@ -16,7 +16,7 @@ use parking_lot::{Condvar, Mutex};
 use rustix::fs::{FlockOperation, OFlags};
 
 use super::revalidator::Revalidator;
-use crate::caller::OWN;
+use crate::caller::{Caller, OWN};
 use crate::params::fs::{LOCK_POLL, MAX_LOCK_WAITERS};
 use crate::source::reopen;
 use crate::tree::Handle;
@@ -92,10 +92,8 @@ impl Lock {
 fn own_descriptor(handle: &Handle) -> io::Result<File> {
     let (file, opener) = (&handle.open.file, &handle.open.opener);
     let least = rustix::fs::fcntl_getfl(file)? & (OFlags::RWMODE | OFlags::APPEND);
-    let ways = [(opener, OFlags::RDWR), (opener, least), (&*OWN, least)];
-    ways.into_iter().fold(Err(io::ErrorKind::NotFound.into()), |opened, (who, flags)| {
-        opened.or_else(|_| who.act(|| reopen(file, flags)))
-    })
+    let open = |who: &Arc<Caller>, flags| who.act(|| reopen(file, flags));
+    open(opener, OFlags::RDWR).or_else(|_| open(opener, least)).or_else(|_| open(&OWN, least))
 }
 
 impl Locks {

@@ -34,7 +34,7 @@ impl Revalidator {
             self.pool.run(move || {
                 reply.is_none().then(|| queued.lock().remove(&handle.number));
                 tree.revalidate(&handle);
-                reply.map(ReplyEmpty::ok);
+                reply.into_iter().for_each(ReplyEmpty::ok);
             });
         }
     }

@@ -287,10 +287,10 @@ impl Controller {
                 _ = self
                     .guesses
                     .get(&id)
-                    .map(|guess| guess.stream.disclose(&mut self.levels, self.now, hint))
+                    .map(|guess| guess.stream.disclose(&mut self.levels, self.now, hint));
             }
             Advice::Close(id) => {
-                _ = self.guesses.remove(&id).map(|guess| guess.stream.close(&mut self.levels))
+                _ = self.guesses.remove(&id).map(|guess| guess.stream.close(&mut self.levels));
             }
         }
     }

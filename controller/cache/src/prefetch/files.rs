@@ -142,7 +142,7 @@ impl Files {
                 answer.set(folder);
             }
             Looked::Files(answer, found) => {
-                answer.set(found.map(|all| all.into_iter().map(|one| self.learn(one)).collect()))
+                answer.set(found.map(|all| all.into_iter().map(|one| self.learn(one)).collect()));
             }
         }
     }

@@ -143,7 +143,7 @@ impl Level {
             let asked = snapshot.as_ref().map(|snapshot| self.mark(now, command, snapshot));
             match snapshot.zip(asked) {
                 Some((snapshot, asked)) if !asked.is_empty() => {
-                    self.start(command, snapshot, asked)
+                    self.start(command, snapshot, asked);
                 }
                 known => {
                     let fetched = known.map(|_| Vec::new());
@@ -189,7 +189,7 @@ impl Level {
             fetched.is_some().then(|| counts.map(|(_, pages)| u64::from(pages.count_ones())).sum());
         match command {
             Command::Prefetch(request) => {
-                self.engine.fetched(now, &Fetched { latency, ..Fetched::new(request, pages) })
+                self.engine.fetched(now, &Fetched { latency, ..Fetched::new(request, pages) });
             }
             Command::Load(load) => self.engine.loaded(now, &load, pages),
         }

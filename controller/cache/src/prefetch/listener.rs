@@ -113,7 +113,7 @@ pub fn start(device: DeviceId, tree: Arc<Tree>, messages: SyncSender<Message>) -
     let listen = move || {
         listener
             .run(&tracer, &messages)
-            .unwrap_or_else(|error| tracing::warn!("hints go unheard: {error:#}"))
+            .unwrap_or_else(|error| tracing::warn!("hints go unheard: {error:#}"));
     };
     Ok(std::thread::Builder::new().name("tip-listen".into()).spawn(listen).map(drop)?)
 }

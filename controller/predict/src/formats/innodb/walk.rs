@@ -186,12 +186,16 @@ impl Format for Scan {
             };
             let Lookup::Found(node) = node else { return node.map(drop) };
             if node.level == 0 {
-                next.push(Next::Read(tree.space.extent_of(node.page)));
+                let rows = matching.rows(&node, &key);
+                // The leaf has been loaded, and short rows' leaves are mostly in the buffer pool. Named, they
+                // would seem to be wrong guesses.
+                let leads_to_values = self.values_in == Some(tree.space)
+                    && !loader.files.is_direct(tree.space.file)
+                    && rows.clone().any(|record| values(&node, record).next().is_some());
                 next.extend(
-                    matching
-                        .rows(&node, &key)
-                        .map(|record| Next::Row(Row(Rc::clone(&node), record))),
+                    (!leads_to_values).then(|| Next::Read(tree.space.extent_of(node.page))),
                 );
+                next.extend(rows.map(|record| Next::Row(Row(Rc::clone(&node), record))));
                 return Lookup::Found(());
             }
             let children = matching.children(&node, &key);
