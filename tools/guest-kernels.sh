@@ -30,7 +30,8 @@ unpack() {
 	apt-get download -qq "$1" "$headers" "$(depends "$headers" 'linux-headers-.*-common')" \
 		"$(depends "$headers" linux-kbuild)" 2>download.log || { cat download.log >&2; exit 1; }
 	dpkg-deb --fsys-tarfile linux-image-*.deb | tar -x --wildcards '*/vmlinuz-*' '*/modules.builtin*' \
-		'*/modules.order' '*/drivers/md/*' '*/virtio*' '*/9p/*' '*/kernel/fs/*' '*/kernel/lib/*' '*/crypto/*'
+		'*/modules.order' '*/drivers/md/*' '*/virtio*' '*/9p/*' '*/kernel/fs/*' '*/kernel/lib/*' '*/crypto/*' \
+		'*/sunrpc/*' '*/dns_resolver/*'
 	for package in linux-headers-*.deb linux-kbuild-*.deb; do dpkg-deb -x "$package" .; done
 	rm ./*.deb
 	[ -e lib/modules/"$release"/kernel ] || { rm -rf lib && ln -s usr/lib lib; }
@@ -72,7 +73,7 @@ prepare() {
 	fi
 	mkdir -p "$top/target/guest/$1"
 	cd "$top/target/guest/$1"
-	[ -e release ] || unpack "$image"
+	[ -e release ] && [ -d "lib/modules/$(cat release)/kernel/net/sunrpc" ] || unpack "$image"
 	release=$(cat release)
 	mkdir -p "lib/modules/$release/extra"
 	build_module module

@@ -15,7 +15,7 @@ fn start_server() {
     sh(
         r"modprobe -a fuse nfsd nfsv4; mkdir -p /run/export; mount -t tmpfs -o mode=755 export /run/export
         mount -t nfsd nfsd /proc/fs/nfsd; cd /proc/fs/nfsd
-        echo -3 +4 >versions; echo tcp 2049 >portlist; echo 4 >threads; echo Y >v4_end_grace
+        echo -3 +4 >versions; echo 10 >nfsv4gracetime; echo tcp 2049 >portlist; echo 4 >threads
         cd /proc/net/rpc; never=2147483647; flags=$((0x2412))
         echo nfsd 127.0.0.1 $never nodes >auth.unix.ip/channel
         echo nodes /run/export $never $flags 65534 65534 0 >nfsd.export/channel
