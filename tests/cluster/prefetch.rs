@@ -126,7 +126,7 @@ fn an_index_scan_is_followed_through_both_levels() {
             "create table t(k, b); insert into t select value * 7919 % 200003, zeroblob(400) from generate_series(1, 200000);
             create index by_k on t(k)",
         );
-        let query = "select sum(length(b || k)) from t where k between 5000 and 5400";
+        let query = "select sum(length(b || k)) from t where k between 5000 and 6500";
         let plain = sqlite(lab.rig.path(), query);
         settle();
         lab.rig.cold(8, Media::Hdd).unwrap();
