@@ -73,7 +73,9 @@ prepare() {
 	fi
 	mkdir -p "$top/target/guest/$1"
 	cd "$top/target/guest/$1"
-	[ -e release ] && [ -d "lib/modules/$(cat release)/kernel/net/sunrpc" ] || unpack "$image"
+	if [ ! -e release ] || [ ! -d "lib/modules/$(cat release)/kernel/net/sunrpc" ]; then
+		unpack "$image"
+	fi
 	release=$(cat release)
 	mkdir -p "lib/modules/$release/extra"
 	build_module module
