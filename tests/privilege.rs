@@ -67,18 +67,17 @@ fn a_user_sees_only_their_own_programs_and_files() {
         let names = |uid| {
             let status: Value =
                 serde_json::from_str(&succeed(lab.ask(&daemon, "status --json").uid(uid))).unwrap();
-            let all = ["programs", "files", "direct_readers"]
-                .map(|list| status[list].as_array().unwrap().clone())
-                .concat();
-            let mut names: Vec<_> = all
-                .iter()
-                .map(|one| one["name"].as_str().unwrap().rsplit('/').next().unwrap().to_owned())
-                .collect();
-            names.sort();
-            names
+            ["programs", "files", "direct_readers"].map(|list| {
+                let entries = status[list].as_array().unwrap().iter();
+                let mut names: Vec<_> = entries
+                    .map(|one| one["name"].as_str().unwrap().rsplit('/').next().unwrap())
+                    .collect();
+                names.sort_unstable();
+                names.join(" ")
+            })
         };
-        assert_eq!(names(0), ["cksum", "dd", "md5sum", "own", "secret"]);
-        assert_eq!(names(STRANGER), ["md5sum", "own"]);
+        assert_eq!(names(0), ["cksum dd md5sum", "own secret", "dd"]);
+        assert_eq!(names(STRANGER), ["md5sum", "own", ""]);
         assert!(!daemon.metrics().unwrap().contains("secret"));
     });
 }
