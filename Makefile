@@ -2,19 +2,21 @@
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
-EVERYTHING := --locked --workspace --bins --lib --examples
+PROGRAMS := --bins --lib --examples
+# The benchmarks have no tests, no test runs them, and they take a minute to compile.
+TESTED := --locked --workspace --exclude tip-bench
 # The emulated array and eBPF need root. Without it, tests skip and the demo uses the real disk.
 AS_ROOT = $(shell [ $$(id -u) != 0 ] && sudo -v 2>/dev/null && echo sudo --preserve-env=CI,HOME,TIP_POSTGRES_BIN)
 HOST = $(shell PATH="$(PATH)" rustc -vV | sed -n 's/^host: //p')
-TEST_AS_ROOT = cargo test --locked --workspace --config 'target.$(HOST).runner="$(AS_ROOT) env"'
+TEST_AS_ROOT = cargo test $(TESTED) --config 'target.$(HOST).runner="$(AS_ROOT) env"'
 # A macro declares their modules, so `cargo fmt` does not find them.
 SOURCES_OF_GUESSES = $(shell find controller/predict/src -name '*.rs')
-QUICK_GUEST_TESTS := target:: daemon::the_ ::quick_
+QUICK_GUEST_TESTS := target:: daemon::the_probes ::quick_
 
 .PHONY: build deps guest mpi deb test test-guest test-install lint demo bench soak
 
 build: deps
-	cargo build --release $(EVERYTHING)
+	cargo build --release --locked --workspace $(PROGRAMS)
 
 deps:
 	@tools/deps.sh
@@ -33,23 +35,22 @@ deb: build
 # Of the guest's tests this runs the quick ones, beside the others.
 test: guest
 	@tools/fetch-prometheus.sh >/dev/null
-	cargo build $(EVERYTHING)
-	cargo test --locked --workspace --no-run
-	cargo test --locked --workspace --test guest --no-run
-	TIP_GUEST_TESTS="$(QUICK_GUEST_TESTS)" cargo test --locked --workspace --test guest -- --test-threads=1 & \
+	cargo build $(TESTED) $(PROGRAMS)
+	cargo test $(TESTED) --tests --test guest --no-run
+	TIP_GUEST_TESTS="$(QUICK_GUEST_TESTS)" cargo test $(TESTED) --test guest -- --test-threads=1 & \
 	$(TEST_AS_ROOT) --no-fail-fast; status=$$?; wait $$! && exit $$status
 
 # dm-tip, `tip array`, the daemon and memory limits, on Debian's kernels in QEMU.
 test-guest: guest
 	@tools/fetch-prometheus.sh >/dev/null
-	cargo build $(EVERYTHING)
-	cargo test --locked --workspace --test guest
+	cargo build $(TESTED) $(PROGRAMS)
+	cargo test $(TESTED) --test guest
 
 # The packages in a clean Debian, and `cargo install --git`.
 test-install: deb guest
 	@tools/deps.sh install
 	$(AS_ROOT) tools/clean-root.sh
-	cargo build $(EVERYTHING)
+	cargo build $(TESTED) $(PROGRAMS)
 	$(TEST_AS_ROOT) --test install -- --test-threads=1 --nocapture
 
 # `--all-targets` leaves out the tests that are run only by name.
@@ -58,7 +59,8 @@ lint: deps
 	rustfmt --edition 2024 --check $(SOURCES_OF_GUESSES)
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --workspace --test guest --test install -- -D warnings
-	cd fuzz && cargo fmt --check && cargo clippy --locked --all-targets -- -D warnings
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET) --locked --all-targets -- -D warnings
 	shellcheck .ci/run client/mpi/*.sh packaging/*.sh packaging/debian/*/p* tests/*/*.sh tools/*.sh tools/rig/*.sh
 
 demo: build
