@@ -116,8 +116,8 @@ pub(crate) mod postgres {
     pub const SURVEY_INTERVAL: Nanos = Nanos::millis(2000);
     /// The waiting that pays for looking at one leaf. Derived: three times as long as that takes.
     pub const WAIT_PER_LEAF: Nanos = Nanos::micros(16);
-    /// Unexplained misses with no read of a leaf before an index is loaded. Derived: a bitmap scan has
-    /// its guess by then.
+    /// Unexplained misses with no read of a leaf before an index is loaded. Derived: a bitmap scan's
+    /// order shows by then.
     pub const LOAD_AFTER: u32 = 24;
     /// The waiting that pays for starting to load an index. Linux: one miss on a hard disk.
     pub const LOAD_WAIT: Nanos = Nanos::millis(4);

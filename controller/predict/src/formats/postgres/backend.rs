@@ -80,6 +80,12 @@ impl Backend {
         self.leaves.0.is_empty()
     }
 
+    /// Whether it goes forward through the table that it read last.
+    pub fn reads_in_block_order(&self) -> bool {
+        let latest = of_kind(&self.trail, Content::Heap).next();
+        latest.is_some_and(|(_, visits)| bitmap::is_ascending(visits))
+    }
+
     fn visit(&mut self, tree: (Relation, Content), visit: Visit) {
         if self.trail.add(tree, visit) {
             self.attempts.hasten();

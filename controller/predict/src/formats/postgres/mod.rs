@@ -133,6 +133,8 @@ impl Postgres {
         let ReadOutcome::Missed(stall) = access.fate else { return None };
         backend.fetch_leaf(self.prints.find(earlier.filter(|_| needs_guess)?, block), context);
         let explained = backend.propose_scans(access, context);
+        // No leaf would explain a bitmap scan's reads, so they pay for no load.
+        let may_load = !backend.reads_in_block_order();
         let Backend { catalog, unexplained, .. } = backend;
         unexplained.add(explained, stall).then_some(())?;
         let mut catalog = catalog.borrow_mut();
@@ -146,7 +148,9 @@ impl Postgres {
             });
             self.survey.add(now, context.files, (heap, access.file), indexes, unexplained);
         }
-        self.survey.buy(now, context.files, unexplained);
+        if may_load {
+            self.survey.buy(now, context.files, unexplained);
+        }
         self.survey.work(now, stall, context.files, &mut self.prints);
         Some(())
     }
