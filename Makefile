@@ -11,7 +11,10 @@ HOST = $(shell PATH="$(PATH)" rustc -vV | sed -n 's/^host: //p')
 TEST_AS_ROOT = cargo test $(TESTED) --config 'target.$(HOST).runner="$(AS_ROOT) env"'
 # A macro declares their modules, so `cargo fmt` does not find them.
 SOURCES_OF_GUESSES = $(shell find controller/predict/src -name '*.rs')
-QUICK_GUEST_TESTS := target:: daemon::the_probes ::quick_
+# The guest's quick tests. The older kernel gets those that depend most on its version.
+QUICK_ON_6_12 := target:: daemon::the_probes ::quick_
+QUICK_ON_6_1 := target::prefetches daemon::the_probes stale::quick_
+QUICK_GUEST_TESTS = TIP_GUEST_TESTS="$(QUICK_ON_$(1))" cargo test $(TESTED) --test guest -- --exact linux_$(1)
 
 .PHONY: build deps guest mpi deb test test-guest test-install lint demo bench soak
 
@@ -37,7 +40,7 @@ test: guest
 	@tools/fetch-prometheus.sh >/dev/null
 	cargo build $(TESTED) $(PROGRAMS)
 	cargo test $(TESTED) --tests --test guest --no-run
-	TIP_GUEST_TESTS="$(QUICK_GUEST_TESTS)" cargo test $(TESTED) --test guest -- --test-threads=1 & \
+	$(call QUICK_GUEST_TESTS,6_12) && $(call QUICK_GUEST_TESTS,6_1) & \
 	$(TEST_AS_ROOT) --no-fail-fast; status=$$?; wait $$! && exit $$status
 
 # dm-tip, `tip array`, the daemon and memory limits, on Debian's kernels in QEMU.
