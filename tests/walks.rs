@@ -141,16 +141,16 @@ fn a_walk_is_left_alone_where_tip_is_told_to() {
 fn folders_keep_their_access_times() {
     in_lab(|lab| {
         let files = plant(lab, 40, 15);
-        let skipped = files[15 * 20].parent().unwrap();
+        // Each file system lists in an order of its own, and a walk's first folder is not foreseen.
+        let third = |folder: &Path| fs::read_dir(folder).unwrap().nth(2).unwrap().unwrap().path();
+        let skipped = third(&third(&lab.rig.path().join("tree")));
         let name = skipped.file_name().unwrap().display();
         let script = format!(
             "mount -o remount,strictatime . && touch -ad @1 {skipped:?} && grep -rca x tree --exclude-dir={name}"
         );
         let daemon = walk(lab, &script, 0, guessing);
-        assert!(
-            used(&daemon, "directory") > 600
-                && files[15 * 20..15 * 21].iter().any(|file| cached(file) > 0)
-        );
+        assert!(used(&daemon, "directory") > 600, "{}", used(&daemon, "directory"));
+        assert!(files.iter().any(|file| file.starts_with(&skipped) && cached(file) > 0));
         assert_eq!(skipped.metadata().unwrap().atime(), 1);
     });
 }
