@@ -6,6 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use nix::sys::signal::Signal;
 use tip_rig::{Daemon, Media};
 
 use crate::lab::*;
@@ -34,9 +35,12 @@ fn walk(lab: &mut Lab, script: &str, user: u32, start: impl FnOnce(&Lab) -> Daem
         )
     };
     let expected = run(lab);
-    // The daemon's search for links would leave the folders cached.
+    // The daemon's search for links would leave the folders cached. It searches when it starts, and
+    // again if it sees the file system go and come back.
     let daemon = start(lab);
+    daemon.signal(Signal::SIGSTOP).unwrap();
     lab.rig.cold(8, Media::Hdd).unwrap();
+    daemon.signal(Signal::SIGCONT).unwrap();
     assert_eq!(run(lab), expected);
     lab.rig.set_disks(1, Media::Instant).unwrap();
     daemon
