@@ -28,8 +28,9 @@ pub(super) struct Bitmap {
 
 /// Whether a table's latest reads mostly went forward. Several processes may have made them.
 pub(super) fn is_ascending(visits: &VecDeque<Visit>) -> bool {
-    let latest: Vec<_> = visits.iter().take(2 * ENOUGH as usize).map(|visit| visit.page).collect();
-    let backward = latest.windows(2).filter(|pair| pair[0] <= pair[1]).count();
+    let latest = visits.iter().take(2 * ENOUGH as usize).map(|visit| visit.page);
+    let pairs = latest.clone().zip(latest.clone().skip(1));
+    let backward = pairs.filter(|(later, earlier)| later <= earlier).count();
     latest.len() >= ENOUGH as usize && 4 * backward < latest.len()
 }
 

@@ -132,11 +132,14 @@ impl Postgres {
         }
         let ReadOutcome::Missed(stall) = access.fate else { return None };
         backend.fetch_leaf(self.prints.find(earlier.filter(|_| needs_guess)?, block), context);
-        let explained = backend.propose_scans(access, context);
+        if backend.propose_scans(access, context) {
+            backend.unexplained.clear();
+            return None;
+        }
         // No leaf would explain a bitmap scan's reads, so they pay for no load.
-        let may_load = !backend.reads_in_block_order();
+        let paying = (!backend.reads_in_block_order()).then_some(stall);
         let Backend { catalog, unexplained, .. } = backend;
-        unexplained.add(explained, stall).then_some(())?;
+        unexplained.add(paying).then_some(())?;
         let mut catalog = catalog.borrow_mut();
         if !unexplained.has_surveyed(now, heap) && (listed || catalog.list(now, context.files)) {
             let indexes = catalog.files().filter(|(_, file)| {
@@ -148,9 +151,7 @@ impl Postgres {
             });
             self.survey.add(now, context.files, (heap, access.file), indexes, unexplained);
         }
-        if may_load {
-            self.survey.buy(now, context.files, unexplained);
-        }
+        self.survey.buy(now, context.files, unexplained);
         self.survey.work(now, stall, context.files, &mut self.prints);
         Some(())
     }

@@ -27,7 +27,7 @@ const MAX_CANDIDATES: usize = 16;
 #[derive(Default)]
 pub(super) struct Unexplained {
     misses: u32,
-    /// Those since it last read a leaf, and their time less what has paid for loads.
+    /// Those that pay for loads, since it last read a leaf, and their time less what has been spent.
     in_a_row: u32,
     waited: Nanos,
     /// The table for which its open files were last looked at, and when.
@@ -37,17 +37,19 @@ pub(super) struct Unexplained {
 }
 
 impl Unexplained {
-    /// Counts a miss. Returns whether there have been enough for a survey.
-    pub fn add(&mut self, explained: bool, stall: Nanos) -> bool {
-        (self.misses, self.in_a_row, self.waited) = match explained {
-            true => (0, 0, Nanos(0)),
-            false => (
-                self.misses.saturating_add(1),
-                self.in_a_row.saturating_add(1),
-                self.waited + stall,
-            ),
-        };
+    /// Counts a miss, with its wait if that pays for loads. Returns whether there have been enough for a survey.
+    pub fn add(&mut self, paying: Option<Nanos>) -> bool {
+        self.misses = self.misses.saturating_add(1);
+        if let Some(stall) = paying {
+            (self.in_a_row, self.waited) = (self.in_a_row.saturating_add(1), self.waited + stall);
+        }
         self.misses >= SURVEY_AFTER
+    }
+
+    /// A leaf has explained the latest miss.
+    pub fn clear(&mut self) {
+        self.misses = 0;
+        self.read_leaf();
     }
 
     pub fn read_leaf(&mut self) {
