@@ -153,10 +153,22 @@ fn explain_names_keys_that_cannot_be_compared() {
         is_explained(site.lab, &daemon, "postgres");
         assert_eq!(daemon.tally("postgresql", "predicted_bytes").unwrap(), 0);
     });
-    with_sqlite(&format!("{SQLITE} create index down on t (name desc)"), |site| {
-        let query = "select length(pad) from (select * from o limit 100) o cross join t indexed by down using (name)";
-        let daemon = site.run_beside(query, daemon);
-        is_explained(site.lab, &daemon, "sqlite3");
+    let more = "create index down on t (name desc); create table names as select name from o";
+    with_sqlite(&format!("{SQLITE} {more}"), |site| {
+        let join = |outer| {
+            format!(
+                "select length(pad) from (select * from {outer} limit 300) cross join t indexed by down using (name)"
+            )
+        };
+        let unfollowed = site.run_beside(&join("names"), daemon);
+        is_explained(site.lab, &unfollowed, "sqlite3");
+        assert_eq!(unfollowed.tally("sqlite", "predicted_bytes").unwrap(), 0);
+        drop(unfollowed);
+        // `o` holds the inner rowids too, so the rows are fetched, though not the index's leaves.
+        let partly = site.run_beside(&join("o"), daemon);
+        let said = explained(site.lab, &partly, "sqlite3");
+        assert!(used(&partly, "sqlite") > 100, "{said}");
+        assert!(said["remedy"].as_str().is_some_and(|one| one.contains("ascending")), "{said}");
     });
 }
 

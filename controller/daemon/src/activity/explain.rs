@@ -23,6 +23,7 @@ const EXCESS: (f64, u64) = (8.0, 1024);
 const NOTE_LIFE: Nanos = Nanos::millis(5000);
 
 const DIRECT: &str = "O_DIRECT goes past the page cache, and the device has no buffer";
+const COMPARABLE_KEYS: &str = "an ascending index on integers, uuids or text in bytewise order (COLLATE \"C\" in PostgreSQL), if this is a join";
 
 /// What is known of the files that a program waits for most.
 struct Files {
@@ -129,8 +130,8 @@ fn one(
     let serving = program.source.filter(|_| entry.recent.served >= SERVED * entry.recent.total());
     let serving = sources::all().find(|(id, _)| Some(*id) == serving).map(|(_, name)| name);
     let is_recent = |at: Nanos| entry.active_at - at.min(entry.active_at) < NOTE_LIFE;
-    let unordered =
-        files.iter().take(FILES).any(|(_, (_, file))| file.unordered_at.is_some_and(is_recent));
+    let unordered = pattern == Pattern::Scattered
+        && files.iter().take(FILES).any(|(_, (_, file))| file.unordered_at.is_some_and(is_recent));
     let is_walking = pattern == Pattern::Metadata && program.walked_at.is_some_and(is_recent);
     let serving = serving.or(is_walking.then_some(SourceKind::Directory.name()));
     let (opaque, direct) =
@@ -141,6 +142,8 @@ fn one(
     let capped = capped.map(|rate| {
         format!("raising max_prefetch_rate, which holds tip to {} a second", ByteSize(rate))
     });
+    // A format's source may follow one tree of a join and not another.
+    let unfollowed = (unordered && serving.is_some()).then(|| COMPARABLE_KEYS.into());
     Explanation {
         name: printable(name),
         uid,
@@ -161,7 +164,7 @@ fn one(
             Ok(source) => sources::action(source).into(),
             Err(reason) => format!("does nothing: {}", reason.words),
         },
-        remedy: verdict.map_or_else(|reason| reason.remedy, |_| capped),
+        remedy: verdict.map_or_else(|reason| reason.remedy, |_| capped.or(unfollowed)),
     }
 }
 
@@ -187,10 +190,10 @@ fn verdict_on(
         _ if shared.mode.paused => reason("paused", "the daemon is paused", "`tip resume`"),
         (Some(source), _) => Ok(source),
         (_, Some(Outlook::Loading(source))) if pattern != Pattern::Metadata => Ok(source.name()),
-        _ if unordered && pattern == Pattern::Scattered => reason(
+        _ if unordered => reason(
             "key_order",
             "it looks up keys in an order that tip cannot compare, so a join cannot be followed",
-            "an ascending index on integers, uuids or text in bytewise order (COLLATE \"C\" in PostgreSQL), if this is a join",
+            COMPARABLE_KEYS,
         ),
         _ if opaque => reason(
             "opaque",
