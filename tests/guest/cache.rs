@@ -23,10 +23,12 @@ fn start_server() {
     );
 }
 
-fn client(point: &str) -> &Path {
+/// Mounts of one version would be one client to the server, which recalls no delegation for that
+/// client's own changes. NFS itself would then show old files.
+fn client<'a>((point, version): (&'a str, &str)) -> &'a Path {
     fs::create_dir(point).unwrap();
-    let options = "vers=4.2,addr=127.0.0.1,clientaddr=127.0.0.1,nosharecache,sec=sys";
-    mount(Some("127.0.0.1:/"), point, Some("nfs"), MsFlags::empty(), Some(options)).unwrap();
+    let options = format!("vers={version},addr=127.0.0.1,clientaddr=127.0.0.1,sec=sys");
+    mount(Some("127.0.0.1:/"), point, Some("nfs"), MsFlags::empty(), Some(&*options)).unwrap();
     point.as_ref()
 }
 
@@ -34,7 +36,9 @@ fn client(point: &str) -> &Path {
 #[ignore = "runs in the guest"]
 fn nodes_share_blocks_and_see_changes_over_nfs() {
     start_server();
-    let (cluster, sources) = (Cluster::start(&[]).unwrap(), ["/run/one", "/run/two"].map(client));
+    let sources = [("/run/one", "4.2"), ("/run/two", "4.1")].map(client);
+    assert_eq!(fs::read_dir("/proc/fs/nfsd/clients").unwrap().count(), 2);
+    let cluster = Cluster::start(&[]).unwrap();
     let nodes = sources.map(|source| cluster.mount(source, &["--timeout", "60"]).unwrap());
     let [one, two] = nodes.each_ref().map(|node| node.join("data"));
     let replace = |path: &Path, data: &[u8]| {
