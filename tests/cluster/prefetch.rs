@@ -1,6 +1,7 @@
 //! Hints and inference, on the mount.
 
 use std::fs;
+use std::io::Read as _;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -160,5 +161,33 @@ fn strides_walks_and_regions_are_inferred() {
         {
             eventually(|| (source, used_from(&node, "source", source)), |(_, used)| *used > least);
         }
+    });
+}
+
+#[test]
+fn a_reader_of_whole_files_gets_the_next_one_at_its_first_read() {
+    in_cluster(|lab, cluster| {
+        // One to a folder, so that no order of names foretells them.
+        let names = ["whole", "next", "other", "last"].map(|folder| {
+            fs::create_dir(lab.rig.path().join(folder)).unwrap();
+            format!("{folder}/data")
+        });
+        let data = names.each_ref().map(|name| data_file(lab, name, MIB).1);
+        let [first, second] = nodes(cluster, lab.rig.path());
+        names.iter().for_each(|name| warm(&first, name));
+        let read = |number: usize, bytes: u64| {
+            let mut got = vec![0; bytes as usize];
+            let mut file = fs::File::open(second.join(&names[number])).unwrap();
+            got.chunks_mut(PAGE as usize).for_each(|page| file.read_exact(page).unwrap());
+            assert!(data[number].starts_with(&got));
+        };
+        read(0, MIB);
+        read(1, PAGE);
+        until_fetched(&second, "remote", 2 * MIB);
+        // It has stopped short in that one, so the following gets only what is asked for.
+        read(2, PAGE);
+        read(3, MIB);
+        assert_eq!(fetched_from(&second, "remote"), 3 * MIB + BLOCK);
+        assert_eq!(fetched_from(&second, "source"), 0);
     });
 }

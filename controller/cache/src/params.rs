@@ -80,6 +80,15 @@ pub mod fs {
     pub const LOCK_POLL: Duration = Duration::from_millis(10);
 }
 
+pub mod readahead {
+    /// By here the kernel's own readahead has its full size.
+    pub const HEAD_BYTES: u64 = 2 * ((super::fs::READAHEAD_KB as u64) << 10);
+    /// What one thread fetches. Fewer take more round trips, and more are decrypted on fewer processors.
+    pub const RUN_BLOCKS: usize = 6;
+    /// The most at once. Further ones are left to the kernel's readahead.
+    pub const MAX_RUNS: usize = 8;
+}
+
 pub mod hints {
     pub const MAX_CLIENTS: usize = tip_engine::MAX_STREAMS / 2;
     pub const MAX_RANGES: usize = 4 * tip_engine::MAX_QUEUED_RANGES;

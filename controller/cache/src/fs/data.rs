@@ -27,8 +27,9 @@ impl FileSystem {
         if let Some(snapshot) = self.tree.snapshot(handle) {
             let (numbers, mut transfer) =
                 (snapshot.blocks(&bytes), self.blocks.transfer(&snapshot));
+            self.readahead.before_read(request.pid(), &snapshot, &numbers);
             if let Some(served) = transfer.read(numbers.clone()) {
-                let parts = numbers.zip(&served).map(|(number, one)| {
+                let parts = numbers.clone().zip(&served).map(|(number, one)| {
                     let [from, to] = [bytes.start, bytes.end].map(|at| {
                         at.saturating_sub(number * BLOCK_BYTES).min(one.block.len() as u64)
                     });
@@ -40,6 +41,9 @@ impl FileSystem {
                 if let Some((origin, is_miss)) =
                     served.iter().map(|one| (one.origin, one.is_miss)).max()
                 {
+                    if origin <= Origin::Remote {
+                        self.readahead.after_hit(request.pid(), &snapshot, &numbers);
+                    }
                     self.prefetcher.hear_read(ReadReport {
                         bytes: bytes.start..bytes.end.min(snapshot.version.size),
                         snapshot: Arc::clone(&snapshot),

@@ -7,6 +7,7 @@ mod data;
 mod locks;
 mod names;
 mod open;
+mod readahead;
 mod revalidator;
 
 use std::ffi::OsStr;
@@ -35,12 +36,14 @@ use attributes::{Changes, get_extended, list_extended, reply_with};
 use locks::{Lock, Locks};
 use names::{Found, place};
 use open::Opened;
+use readahead::Readahead;
 use revalidator::Revalidator;
 
 pub struct FileSystem {
     tree: Arc<Tree>,
     blocks: Arc<Blocks>,
     prefetcher: Prefetcher,
+    readahead: Readahead,
     callers: Callers,
     locks: Arc<Locks>,
     revalidator: Revalidator,
@@ -77,7 +80,8 @@ impl FileSystem {
         let revalidator = Revalidator::new(Arc::clone(&tree));
         let locks = Locks::start(revalidator.clone())?;
         let (callers, retrying) = (Callers::default(), LruCache::new(MAX_CALLERS).into());
-        Ok(Self { tree, blocks, prefetcher, callers, locks, revalidator, retrying })
+        let readahead = Readahead::new(Arc::clone(&blocks));
+        Ok(Self { tree, blocks, prefetcher, readahead, callers, locks, revalidator, retrying })
     }
 
     fn caller(&self, request: &Request) -> Arc<Caller> {
